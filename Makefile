@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TREE := build/tree
+
+.PHONY: demo test lint types wheel bench clean
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: .venv/ready
+	$(BIN)/canonblup demo
+
+test: .venv/ready
+	$(BIN)/pytest --numprocesses 2
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy and import-linter do not follow the package mapping, so they read a tree of links.
+types: .venv/ready
+	rm -rf $(TREE)/canonblup
+	mkdir -p $(TREE)
+	cp -rs $(CURDIR)/pipeline $(TREE)/canonblup
+	cp -rs $(CURDIR)/io $(CURDIR)/solvers $(TREE)/canonblup/
+	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p canonblup
+	cd $(TREE) && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+# Installs the built wheel in a new environment and runs it outside the checkout.
+wheel: .venv/ready
+	rm -rf dist build/wheel
+	$(BIN)/python -m build --outdir dist . > /dev/null
+	$(PYTHON) -m venv build/wheel
+	build/wheel/bin/pip install --quiet --disable-pip-version-check dist/*.whl
+	away=$$(mktemp -d) && cd $$away && $(CURDIR)/build/wheel/bin/canonblup demo && rm -r $$away
+
+bench: .venv/ready
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info

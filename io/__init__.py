@@ -1,0 +1,1 @@
+"""Internal: the model file, users' tables, the chunk store and the results."""

@@ -1,0 +1,214 @@
+"""Reads a model file and checks all of it before any data are touched."""
+
+import os
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from canonblup.io.covariance import covariance_fault
+from canonblup.io.errors import InputError, listed, nearest
+from canonblup.io.location import Location
+from canonblup.io.model_schema import ModelSchema
+
+ModelSource = str | os.PathLike[str] | Mapping[str, Any]
+
+LARGEST_FILE = 10_000_000  # bytes
+GROUP_EFFECT = "genetic_group"
+_RESERVED_COLUMNS = ("animal", "inbreeding")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A fixed or independent random effect, with its defaults filled in."""
+
+    name: str
+    columns: tuple[str, ...]  # none for a mean or a plain regression
+    traits: tuple[int, ...]  # in the model's order, which is that of `covariance`
+    covariate: str | None = None
+    degree: int = 1
+    covariance: list[list[float]] | None = None
+
+    @property
+    def mask(self) -> int:
+        return sum(1 << j for j in self.traits)
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    spec: ModelSchema
+    name: str  # for messages
+    folder: Location  # paths are relative to this
+
+    @property
+    def traits(self) -> list[str]:
+        return self.spec.traits
+
+    def _numbers(self, traits: list[str] | None) -> tuple[int, ...]:
+        return tuple(j for j, name in enumerate(self.traits) if traits is None or name in traits)
+
+    @property
+    def maternal(self) -> tuple[int, ...]:
+        return self._numbers(self.spec.genetic.maternal)
+
+    @property
+    def genetic_outputs(self) -> list[str]:
+        return [*self.traits, *(f"{self.traits[j]}_maternal" for j in self.maternal)]
+
+    @cached_property
+    def fixed(self) -> list[Effect]:
+        """The fixed effects, and last a mean for the traits that have no class effect."""
+        effects = [
+            Effect(
+                name,
+                tuple(fixed.columns or ([] if fixed.covariate else [name])),
+                self._numbers(fixed.traits),
+                fixed.covariate,
+                fixed.degree,
+            )
+            for name, fixed in self.spec.fixed.items()
+        ]
+        classed = {j for effect in effects if not effect.covariate for j in effect.traits}
+        if bare := tuple(j for j in range(len(self.traits)) if j not in classed):
+            taken = "mean" in {*self.spec.fixed, *self.spec.random}
+            effects.append(Effect("(mean)" if taken else "mean", (), bare))
+        return effects
+
+    @cached_property
+    def random(self) -> list[Effect]:
+        return [
+            Effect(
+                name,
+                tuple(random.columns or [name]),
+                self._numbers(random.traits),
+                covariance=random.covariance,
+            )
+            for name, random in self.spec.random.items()
+        ]
+
+
+def load_model(
+    source: ModelSource, *, pedigree: Any = None, records: Any = None, estimating: bool = False
+) -> ModelFile:
+    """`pedigree` and `records` replace the file's paths. `estimating` makes covariances optional."""
+    if isinstance(source, Mapping):
+        content, name, folder = dict(source), "the model", Location.of(".")
+    elif isinstance(source, str | os.PathLike):
+        location = Location.of(source)
+        content, name, folder = _parse(location), str(location), location.parent
+    else:
+        raise InputError(f"The model is a {type(source).__name__}. Give a path or a dictionary.")
+    for key, given in (("pedigree", pedigree), ("records", records)):
+        if given is not None and isinstance(section := content.get(key, {}), Mapping):
+            table = Location.of(given).url if isinstance(given, str | os.PathLike) else given
+            content[key] = {**section, "path": table}
+    try:
+        model = ModelFile(ModelSchema.model_validate(content), name, folder)
+    except ValidationError as error:
+        faults = list(dict(map(_describe, error.errors())).items())
+    else:
+        faults = list(_name_faults(model)) or list(_covariance_faults(model, estimating))
+    if faults:
+        raise InputError("\n".join(f"{name}: {key}: {fault}" for key, fault in faults))
+    return model
+
+
+def _parse(location: Location) -> dict[str, Any]:
+    try:
+        with location.open() as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        cause = error.strerror or "not found"
+        raise InputError(f"{location}: cannot read the model ({cause}). Check the path.") from None
+    if len(content) > LARGEST_FILE:
+        raise InputError(
+            f"{location}: a model file may hold {LARGEST_FILE:,} bytes at most. "
+            "Give the model's TOML file, not the data."
+        )
+    try:
+        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{location}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{location}: not valid TOML: {error}. Correct the file.") from None
+
+
+def _describe(error: Mapping[str, Any]) -> tuple[str, str]:
+    place = [str(part) for part in error["loc"]]
+    if "group_variance" in place:
+        return (
+            "pedigree.group_variance",
+            f'is {error["input"]!r}. Give a positive number or "fixed".',
+        )
+    key = ".".join(place)
+    if error["type"] == "extra_forbidden":
+        return key, f"unknown key {place[-1]!r}. {nearest(place[-1], _keys_at(place[:-1]))}"
+    if error["type"] == "missing":
+        return key, "is missing. Add it."
+    if error["type"] == "value_error":
+        return key, f"{error['ctx']['error']}."
+    expected = "It should be a table of keys" if error["type"] == "model_type" else error["msg"]
+    return key, f"cannot be {error['input']!r:.80}. {expected}."
+
+
+def _keys_at(place: list[str]) -> list[str]:
+    if not place:
+        return list(ModelSchema.model_fields)
+    annotation = ModelSchema.model_fields[place[0]].annotation
+    kinds = (annotation, *get_args(annotation))
+    section = next(k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel))
+    return list(section.model_fields)
+
+
+def _name_faults(model: ModelFile) -> Iterator[tuple[str, str]]:
+    spec = model.spec
+    for key, table in (("pedigree", spec.pedigree), ("records", spec.records)):
+        if table.path is None:
+            yield f"{key}.path", "is missing. Give a file, a folder, a glob or a list of them."
+    lists = {"traits": spec.traits, "genetic.maternal": spec.genetic.maternal}
+    lists |= {f"fixed.{name}.traits": effect.traits or [] for name, effect in spec.fixed.items()}
+    lists |= {f"random.{name}.traits": effect.traits or [] for name, effect in spec.random.items()}
+    for key, names in lists.items():
+        for name, count in Counter(names).items():
+            if name not in spec.traits:
+                yield key, f"{name!r} is not in 'traits'. {nearest(name, spec.traits)}"
+            elif count > 1:
+                yield key, f"{name!r} is listed twice. List it once."
+    derived = {f"{name}_maternal" for name in spec.genetic.maternal}
+    derived |= {f"{name}_reliability" for name in (*spec.traits, *derived)}
+    for name in sorted(set(spec.traits) & {*_RESERVED_COLUMNS, *derived}):
+        yield "traits", f"{name!r} is the name of another output column. Rename the trait."
+    for name in spec.random:
+        if name in (*spec.fixed, "genetic", "residual", GROUP_EFFECT):
+            yield f"random.{name}", "this name is taken. Rename the effect and set its 'columns'."
+    if GROUP_EFFECT in spec.fixed:
+        yield (
+            f"fixed.{GROUP_EFFECT}",
+            "this name is taken. Rename the effect and set its 'columns'.",
+        )
+    roles = [spec.pedigree.animal, spec.pedigree.sire, spec.pedigree.dam]
+    if len(set(roles)) < 3:
+        yield "pedigree", f"animal, sire and dam are {listed(roles)}. Name three different columns."
+
+
+def _covariance_faults(model: ModelFile, estimating: bool) -> Iterator[tuple[str, str]]:
+    spec = model.spec
+    matrices = {
+        "genetic": (spec.genetic.covariance, model.genetic_outputs),
+        "residual": (spec.residual.covariance, model.traits),
+    }
+    for effect in model.random:
+        names = [model.traits[j] for j in effect.traits]
+        matrices[f"random.{effect.name}"] = effect.covariance, names
+    for key, (matrix, names) in matrices.items():
+        if matrix is None and not estimating:
+            yield f"{key}.covariance", "is missing. Give it, or estimate it with 'canonblup reml'."
+        elif matrix is not None and (fault := covariance_fault(matrix, names, key == "residual")):
+            yield f"{key}.covariance", fault

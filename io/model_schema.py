@@ -1,0 +1,103 @@
+"""The keys of the model file, and the rules that hold between them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MOST_TRAITS = 60  # a record's pattern of gaps is the bits of one integer
+MOST_DEGREE = 10
+MOST_EFFECTS = 200
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return value if isinstance(value, bool | list | dict) else str(value).strip()
+
+
+def _as_matrix(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return [[value]] if isinstance(value, int | float) else value
+
+
+Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[list[Name], BeforeValidator(_as_list), Field(min_length=1)]
+Code = Annotated[str, BeforeValidator(_as_text)]
+Codes = Annotated[list[Code], BeforeValidator(_as_list)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Matrix = Annotated[list[list[Number]], BeforeValidator(_as_matrix)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+class Table(Section):
+    """How to find and read a table."""
+
+    path: Any = Field(default=None, exclude=True)  # paths or data frames
+    animal: Name = "animal"
+    names: Names | None = None
+
+
+class Pedigree(Table):
+    sire: Name = "sire"
+    dam: Name = "dam"
+    inbreeding: bool = True
+    groups: Codes = []
+    group_by: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    group_variance: Annotated[Number, Field(gt=0)] | Literal["fixed"] = 1.0
+    repair: bool = False
+
+
+class Records(Table):
+    weight: Name | None = None
+    missing: Codes = []
+
+
+class Fixed(Section):
+    columns: Names | None = None
+    covariate: Name | None = None
+    degree: Annotated[int, Field(ge=1, le=MOST_DEGREE)] = 1
+    traits: Names | None = None
+
+    @model_validator(mode="after")
+    def _degree_needs_covariate(self) -> Self:
+        if self.degree != 1 and not self.covariate:
+            raise ValueError("'degree' needs a 'covariate'. Name its column, or remove 'degree'")
+        return self
+
+
+class Random(Section):
+    columns: Names | None = None
+    traits: Names | None = None
+    covariance: Matrix | None = None
+
+
+class Genetic(Section):
+    maternal: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    covariance: Matrix | None = None
+
+
+class Residual(Section):
+    covariance: Matrix | None = None
+
+
+class Base(Section):
+    column: Name
+    value: Code
+
+
+class ModelSchema(Section):
+    traits: Annotated[Names, Field(max_length=MOST_TRAITS)]
+    pedigree: Pedigree
+    records: Records
+    fixed: Annotated[dict[str, Fixed], Field(max_length=MOST_EFFECTS)] = {}
+    random: Annotated[dict[str, Random], Field(max_length=MOST_EFFECTS)] = {}
+    genetic: Genetic = Field(default_factory=Genetic)
+    residual: Residual = Field(default_factory=Residual)
+    base: Base | None = None

@@ -1,0 +1,1 @@
+"""Internal: the store of Parquet chunks, its manifest and its lock."""

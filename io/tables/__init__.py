@@ -1,0 +1,1 @@
+"""Internal: one streamed reader for pedigrees and records."""

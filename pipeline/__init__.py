@@ -1,0 +1,40 @@
+"""Exact multi-trait BLUP and REML, streamed from a data lake.
+
+The names in `__all__` are the public interface. Every submodule is internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from canonblup.io.errors import CanonblupError, InputError, NotConvergedError
+
+if TYPE_CHECKING:
+    from canonblup.evaluation import Evaluation, run
+    from canonblup.simulation import simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "CanonblupError",
+    "Evaluation",
+    "InputError",
+    "NotConvergedError",
+    "run",
+    "simulate",
+]
+
+# Loaded on first use, so that --help is instant.
+_MODULES = {
+    "Evaluation": "evaluation",
+    "run": "evaluation",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'canonblup' has no attribute {name!r}")
+    return getattr(import_module(f"canonblup.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

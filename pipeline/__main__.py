@@ -1,0 +1,3 @@
+from canonblup.cli import main
+
+main()

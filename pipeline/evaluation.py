@@ -1,0 +1,125 @@
+"""`run`: breeding values from a model file."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from canonblup.io.location import Location, digest
+from canonblup.io.model_file import ModelSource, load_model
+from canonblup.io.results import publishing, write_csv
+from canonblup.io.store.manifest import Entry
+from canonblup.job import Job, log, open_job
+from canonblup.options import Method, Options, TraitModels
+from canonblup.rerun import describe_inputs, reasons
+
+if TYPE_CHECKING:
+    import polars as pl
+
+PathLike = str | os.PathLike[str]
+
+_KIND = "result"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The tables and the summary of a run."""
+
+    breeding_values: "pl.DataFrame"
+    effects: "pl.DataFrame"
+    problems: "pl.DataFrame"
+    summary: dict[str, Any]
+
+
+def run(
+    model: ModelSource,
+    *,
+    out: PathLike | None = None,
+    store: PathLike | None = None,
+    pedigree: Any = None,
+    records: Any = None,
+    tolerance: float | None = None,
+    max_passes: int | None = None,
+    method: Method = "pcg",
+    trait_models: TraitModels = "constraints",
+    reduced: bool = False,
+    approximate: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    chunk_rows: int | None = None,
+    memory: str | int | None = None,
+    csv: bool = False,
+) -> Evaluation:
+    """Solves the mixed model equations of `model`, a TOML file or a dictionary of the same form.
+
+    `pedigree` and `records` are data frames or paths that replace those in the model. Results are
+    also published in `out`, if it is given. The other keywords are the options of `canonblup run`.
+
+    Raises `InputError` for bad input, and `NotConvergedError` if the iteration stops short.
+    """
+    import polars as pl
+
+    options = Options(
+        tolerance=tolerance,
+        max_passes=max_passes,
+        method=method,
+        trait_models=trait_models,
+        reduced=reduced,
+        approximate=approximate,
+        workers=workers,
+        scheduler=scheduler,
+        chunk_rows=chunk_rows,
+        memory=memory,
+        csv=csv,
+    )
+    file = load_model(model, pedigree=pedigree, records=records)
+    folder = None if out is None else Location.of(out)
+    with open_job(file, options, None if store is None else Location.of(store), folder) as job:
+        result, summary = evaluate(job, folder)
+        tables = {table.role: pl.DataFrame(job.store.table(table)) for table in result.files}
+    return Evaluation(tables["breeding_values"], tables["effects"], tables["problems"], summary)
+
+
+def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
+    """Does what the store's last result leaves to do, and publishes. Returns the summary too."""
+    if job.options.method == "diagonal":
+        from canonblup.prepare.covariances import covariances
+
+        covariances(job.model, job.options)  # refuses before any work
+    with job.stage("fingerprint"):
+        inputs = describe_inputs(job)
+    last = job.store.get(_KIND, "")
+    why = reasons(inputs, last.facts["inputs"] if last else None, job.store.damaged)
+    for reason in why or ["nothing changed, so the stored result stands"]:
+        log.info("Plan: %s", reason)
+
+    if last and not why:
+        result, summary = last, last.facts["summary"] | {"passes": 0, "start": "stored result"}
+        job.chunks["reused"] = last.facts["chunks"]
+        job.warn(*last.facts["warnings"])
+    else:
+        # Imported here, so that a run with nothing to do loads no numerical library.
+        from canonblup.prepare.covariances import covariances
+        from canonblup.stages import compute
+
+        passing = len(job.warnings)  # those so far are about the store, not the result
+        computed = compute(job, covariances(job.model, job.options), digest(inputs))
+        summary = computed.facts
+        facts = {"inputs": inputs, "summary": summary, "warnings": job.warnings[passing:]}
+        result = Entry(computed.files, facts | {"chunks": sum(job.chunks.values())})
+
+    summary = summary | {"reasons": why}
+    summary = _publish(job, result, summary, out) if out else summary | job.provenance()
+    # Only a published result may become the one that the next run is compared with.
+    job.store.put(_KIND, "", result)
+    job.store.commit()
+    return result, summary
+
+
+def _publish(job: Job, result: Entry, summary: dict[str, Any], out: Location) -> dict[str, Any]:
+    with publishing(out) as publication:
+        with job.stage("publish"):
+            for file in result.files:
+                publication.copy(f"{file.role}.parquet", job.store.locate(file))
+                if job.options.csv:
+                    write_csv(job.store.locate(file), publication.stage(f"{file.role}.csv"))
+        return publication.finish(summary | job.provenance())

@@ -1,0 +1,1 @@
+"""Internal: coded parts to an ordered pedigree, record chunks and a model on arrays."""

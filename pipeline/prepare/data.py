@@ -1,0 +1,167 @@
+"""Runs the stages from the user's tables to chunks. Every command starts with this."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from canonblup.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.ingest.parts import Part, ingest
+from canonblup.ingest.pedigree import PedigreeCleaner
+from canonblup.ingest.problems import problems, store_problems
+from canonblup.ingest.records import RecordCleaner
+from canonblup.io.errors import InputError, listed
+from canonblup.io.model_file import Effect
+from canonblup.io.store.manifest import Entry
+from canonblup.job import Job
+from canonblup.memory import RUNTIME, format_size, release_freed, solve_bytes
+from canonblup.prepare.census import Census, take_census
+from canonblup.prepare.chunks import ChunkFile, cut_chunks, default_chunk_rows
+from canonblup.prepare.pedigree import Animals, prepare_pedigree
+from canonblup.solvers.compiled import Flags, Ints
+
+
+@dataclass(frozen=True)
+class Data:
+    books: Codebooks
+    columns: RecordCleaner  # knows the stored column of each effect, and its codebook
+    attributes: dict[str, str]  # the codebook of each of the animals' attributes
+    animals: Animals
+    row_of: Ints  # each animal code's row in `animals`, or -1
+    base: Flags | None  # by row
+    parts: list[Part]  # of the records
+    census: Census
+    absorbed: Effect | None  # the fixed class effect with the most levels
+    chunk_rows: int
+    chunks: list[ChunkFile]
+    room: int  # bytes of the budget that a solve leaves for chunks
+
+
+def prepare(job: Job) -> Data:
+    model, books = job.model, Codebooks(job.store)
+    pedigree, records = PedigreeCleaner(model), RecordCleaner(model)
+    groups = len(model.spec.pedigree.groups)
+
+    def require(animals: int, levels: int) -> int:
+        needed = solve_bytes(model, job.options, animals, levels, groups)
+        return job.budget.require(needed, f"The equations of {animals:,} animals")
+
+    with job.stage("ingest"):
+        job.threads  # noqa: B018 - starts the notice of compilation
+        # Duplicate rows could make the count too high, so only a clear excess stops the run here.
+        stated = sum(partition.stated_rows() for partition in job.partitions["pedigree"])
+        if solve_bytes(model, job.options, stated, 0, groups) > 1.2 * job.budget.usable:
+            require(stated, 0)
+        pedigree_parts = ingest(job, books, pedigree)
+        require(min(len(books[ANIMAL_BOOK]), sum(part.file.rows for part in pedigree_parts)), 0)
+        parts = ingest(job, books, records)
+        books.close()
+        release_freed()
+    with job.stage("pedigree"):
+        animals = prepare_pedigree(job, books, pedigree_parts, pedigree.attributes)
+        books.close()
+    with job.stage("chunks"):
+        census = take_census(job, books, parts, records.book_of)
+        animals, row_of = _admit_recorded(job, books, animals, parts, census)
+        _warn_of_gaps(job, census)
+        groups = len(animals.groups)
+        levels = {
+            effect.name: int(census.in_use(records.column(effect), effect).sum()) * effect.degree
+            for effect in (*model.fixed, *model.random)
+            if effect.columns != (model.spec.records.animal,) or effect in model.fixed
+        }
+        duplicated = census.records * (job.options.trait_models == "duplication")
+        room = require(len(animals), sum(levels.values()) + duplicated)
+        if job.budget.limit < 2 * RUNTIME:
+            job.warn(
+                f"The program itself takes up to {format_size(RUNTIME)}, so a budget of "
+                f"{format_size(job.budget.limit)} may be exceeded."
+            )
+        classes = [effect for effect in model.fixed if effect.columns and not effect.covariate]
+        absorbed = max(classes, key=lambda effect: levels[effect.name], default=None)
+        column = records.column(absorbed) if absorbed else None
+        counts = census.counts[column] if column else np.zeros(0, np.int32)
+        chunk_rows = job.options.chunk_rows or default_chunk_rows(job)
+        chunks = cut_chunks(job, parts, column, counts, chunk_rows, job.budget.usable // 2)
+        base = _base_animals(job, books, animals, pedigree.attributes)
+        books.close()
+        release_freed()
+    return Data(
+        books,
+        records,
+        pedigree.attributes,
+        animals,
+        row_of,
+        base,
+        parts,
+        census,
+        absorbed,
+        chunk_rows,
+        chunks,
+        room,
+    )
+
+
+def _admit_recorded(
+    job: Job, books: Codebooks, animals: Animals, parts: list[Part], census: Census
+) -> tuple[Animals, Ints]:
+    """Makes founders of the recorded animals that the pedigree lacks."""
+    recorded, book = census.counts["animal"] > 0, books[ANIMAL_BOOK]
+    row_of = animals.rows_by_code(len(recorded))
+    outside = recorded & (row_of < 0)
+    job.store.retain("outsiders", ())
+    if not outside.any():
+        return animals, row_of
+
+    labels, frames = book.labels(), []
+    for part in parts:
+        columns = job.store.arrays(part.file, ["row", "animal"])
+        at = outside[columns["animal"]]
+        names = pl.Series(labels.take(columns["animal"][at]))
+        reason = "recorded animal is not in the pedigree: taken as a founder"
+        frames.append(problems(part.source, columns["row"][at], names, reason))
+    rows = pl.concat(frames)
+    if len(as_group := rows.filter(pl.col("animal").is_in(job.model.spec.pedigree.groups))):
+        file, row, name, _ = as_group.row(0)
+        raise InputError(
+            f"{file}, row {row}: {name!r} has a record, but is listed in pedigree.groups. "
+            "Remove the record, or give the group another code."
+        )
+    examples = listed(rows["animal"].head(100).unique(maintain_order=True).head(5).to_list())
+    count, total = int(outside.sum()), int(recorded.sum())
+    finding = f"{count:,} of {total:,} recorded animals are not in the pedigree, such as {examples}"
+    if 2 * count > total:
+        known = book.shown(animals.code[animals.listed[len(animals.groups) :][:5]]).to_list()
+        raise InputError(
+            f"{rows['file'][0]}, row {rows['row'][0]}: {finding}. The pedigree has IDs such as "
+            f"{listed(known)}. Check that both tables write IDs the same way."
+        )
+    job.warn(f"{finding}. They are taken as founders.")
+    job.problems += job.store.put("outsiders", "", Entry(store_problems(job.store, [rows]))).files
+    animals = animals.with_founders(np.flatnonzero(outside))
+    return animals, animals.rows_by_code(len(recorded))
+
+
+def _warn_of_gaps(job: Job, census: Census) -> None:
+    for j, trait in enumerate(job.model.traits):
+        if not census.moments[f"y{j}"].count:
+            job.warn(f"{trait!r} has no observation; its values rest on the other traits alone.")
+    if count := sum(file.rows for file in job.problems):
+        job.warn(
+            f"{count:,} row(s) were set aside in whole or part, or repaired; see the problems."
+        )
+
+
+def _base_animals(
+    job: Job, books: Codebooks, animals: Animals, attributes: dict[str, str]
+) -> Flags | None:
+    if not (base := job.model.spec.base):
+        return None
+    labels = books[attributes["base"]].shown()
+    chosen = np.append((labels == base.value).to_numpy(), False)[animals.attributes["base"]]
+    if not chosen.any():
+        raise InputError(
+            f"{job.model.name}: base.value: no animal has {base.value!r} in the pedigree's column "
+            f"{base.column!r}. Use a value that occurs, such as {listed(labels.head(5).to_list())}."
+        )
+    return chosen

@@ -1,0 +1,207 @@
+"""Settles each animal's parents from the pedigree's rows: conflicts, groups and loops.
+
+All arrays are indexed by animal code. A parent is a code, -1 if unknown, or -2 - g for group g.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from canonblup.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.ingest.parts import Part
+from canonblup.ingest.problems import problems
+from canonblup.io.errors import InputError, listed
+from canonblup.job import Job
+from canonblup.solvers.compiled import Flags, Ints
+from canonblup.solvers.pedigree.order import heights, loops
+
+_REMEDY = "Correct the pedigree, or set repair = true in [pedigree] to make their parents unknown."
+
+
+@dataclass
+class Parents:
+    sire: Ints
+    dam: Ints
+    rows: Ints  # the animals that have a row, in the order of the files
+    attributes: dict[str, Ints]  # codes, or -1
+    groups: list[str] = field(default_factory=list)
+    problems: list[pl.DataFrame] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class ParentFinder:
+    def __init__(self, job: Job, books: Codebooks, parts: list[Part], attributes: dict[str, str]):
+        self._job, self._books, self._parts, self._attributes = job, books, parts, attributes
+        self._spec, self._animals = job.model.spec.pedigree, books[ANIMAL_BOOK]
+
+    def settle(self) -> tuple[Parents, Ints]:
+        """Also returns the animals' `heights`."""
+        parents, conflicting = self._merge_rows()
+        if conflicting.any():
+            self._resolve_conflicts(parents, conflicting)
+        self._mark_listed_groups(parents)
+        height = heights(parents.sire, parents.dam)
+        if circles := loops(parents.sire, parents.dam, height):
+            self._resolve_loops(parents, circles)
+            height = heights(parents.sire, parents.dam)
+        if self._spec.group_by:
+            self._make_groups(parents)
+        self._note_both_roles(parents)
+        return parents, height
+
+    def _merge_rows(self) -> tuple[Parents, Flags]:
+        count = len(self._animals)
+        sire, dam = np.full((2, count), -1, np.int32)
+        attributes: dict[str, Ints] = {}
+        place = np.full(count, -1, np.int32)  # of the animal's first row within its part
+        conflicting, rows = np.zeros(count, np.bool_), [np.empty(0, np.int32)]
+        for part in self._parts:
+            columns = self._job.store.arrays(part.file)
+            animal = columns["animal"]
+            new = np.flatnonzero(place[animal] < 0)
+            place[animal[new[::-1]]] = new[::-1]
+            new = new[place[animal[new]] == new]
+            first = animal[new]
+            sire[first], dam[first] = columns["sire"][new], columns["dam"][new]
+            rows.append(first)
+            repeated = len(new) < len(animal)
+            if repeated:
+                differs = (sire[animal] != columns["sire"]) | (dam[animal] != columns["dam"])
+                conflicting[animal[differs]] = True
+            for name in self._attributes.keys() & columns.keys():
+                if name not in attributes:
+                    attributes[name] = np.full(count, -1, np.int32)
+                given = columns[name] >= 0
+                known, who, codes = attributes[name], animal[given], columns[name][given]
+                known[who] = np.where(known[who] < 0, codes, known[who])
+                if repeated and name != "born" and len(odd := who[known[who] != codes]):
+                    self._refuse_attribute(name, odd)
+        return Parents(sire, dam, np.concatenate(rows), attributes), conflicting
+
+    def _rows_of(self, animals: Ints) -> pl.DataFrame:
+        """The file, row, animal, sire and dam of these animals' rows."""
+        wanted = np.zeros(len(self._animals), np.bool_)
+        wanted[animals] = True
+        frames = []
+        for part in self._parts:
+            columns = self._job.store.arrays(part.file, ["row", "animal", "sire", "dam"])
+            frame = pl.DataFrame(columns).filter(wanted[columns["animal"]])
+            frames.append(frame.with_columns(file=pl.lit(part.source)))
+        rows, labels = pl.concat(frames), self._animals.labels()
+        return rows.with_columns(
+            pl.Series(role, labels.take(rows[role].replace(-1, None).to_arrow()))
+            for role in ("animal", "sire", "dam")
+        )
+
+    def _refuse_attribute(self, name: str, animals: Ints) -> None:
+        rows = self._rows_of(animals[:1])
+        key = "group_by" if name == "group" else "[base]"
+        raise InputError(
+            f"{_places(rows)}: the rows of animal {rows['animal'][0]!r} conflict in the column "
+            f"that {key} names. Keep one row for each animal."
+        )
+
+    def _resolve_conflicts(self, parents: Parents, conflicting: Flags) -> None:
+        animals = np.flatnonzero(conflicting)
+        rows = self._rows_of(animals)
+        if not self._spec.repair:
+            cases = rows.unique(["animal", "sire", "dam"], keep="first", maintain_order=True)
+            cases = cases.filter(
+                pl.col("animal").is_in(cases["animal"].unique(maintain_order=True)[:5].implode())
+            )
+            lines = [
+                f"  {file}, row {row}: animal {animal!r}, sire {sire or '0'!r}, dam {dam or '0'!r}"
+                for case in cases.partition_by("animal")
+                for row, animal, sire, dam, file in case.head(4).iter_rows()
+            ]
+            heading = f"{len(animals):,} animal(s) have conflicting rows, with different parents:"
+            raise InputError("\n".join([heading, *lines, _REMEDY]))
+        self._orphan(parents, animals, rows, "conflicting pedigree rows")
+
+    def _resolve_loops(self, parents: Parents, circles: list[Ints]) -> None:
+        animals = np.concatenate(circles)
+        rows = self._rows_of(animals)
+        if not self._spec.repair:
+            lines = []
+            for circle in circles[:10]:
+                names = self._animals.shown(circle).to_list()
+                place = _places(rows.filter(pl.col("animal").is_in(names)))
+                fault = "is its own parent" if len(names) == 1 else "are their own ancestors"
+                lines.append(f"  {place}: {listed(names, 50)} {fault}")
+            heading = f"The pedigree has {len(circles):,} loop(s):"
+            raise InputError("\n".join([heading, *lines, _REMEDY]))
+        self._orphan(parents, animals, rows, "in a pedigree loop")
+
+    def _orphan(self, parents: Parents, animals: Ints, rows: pl.DataFrame, fault: str) -> None:
+        parents.sire[animals] = parents.dam[animals] = -1
+        lost = pl.format(
+            f"{fault}: sire {{}} and dam {{}} made unknown",
+            *(pl.col(r).fill_null("0") for r in ("sire", "dam")),
+        )
+        reason = rows.select(lost).to_series()
+        parents.problems.append(
+            problems(rows["file"], rows["row"].to_numpy(), rows["animal"], reason)
+        )
+        parents.warnings.append(f"{len(animals):,} animal(s) were given unknown parents: {fault}.")
+
+    def _mark_listed_groups(self, parents: Parents) -> None:
+        parents.groups = list(dict.fromkeys(self._spec.groups))
+        if not parents.groups:
+            return
+        codes = self._animals.encode(pl.Series(parents.groups))
+        known = codes < len(parents.sire)
+        recode = np.append(np.arange(len(parents.sire), dtype=np.int32), np.int32(-1))
+        recode[codes[known]] = -2 - np.flatnonzero(known)
+        own_row = parents.rows[recode[parents.rows] < 0]
+        if len(with_parents := own_row[(parents.sire[own_row] >= 0) | (parents.dam[own_row] >= 0)]):
+            rows = self._rows_of(with_parents[:1])
+            raise InputError(
+                f"{_places(rows)}: {rows['animal'][0]!r} is listed in pedigree.groups, but has "
+                "parents. Remove the row, or take the code out of 'groups'."
+            )
+        parents.rows = parents.rows[recode[parents.rows] >= 0]
+        parents.sire, parents.dam = recode[parents.sire], recode[parents.dam]
+        used = {
+            *np.unique(parents.sire[parents.sire < -1]),
+            *np.unique(parents.dam[parents.dam < -1]),
+        }
+        if unused := [name for g, name in enumerate(parents.groups) if -2 - g not in used]:
+            parents.warnings.append(f"No animal has the group(s) {listed(unused)} as a parent.")
+
+    def _make_groups(self, parents: Parents) -> None:
+        code = parents.attributes.pop("group")
+        labels = self._books[self._attributes["group"]].shown()
+        for role, parent in (("sire", parents.sire), ("dam", parents.dam)):
+            members = np.flatnonzero((parent == -1) & (code >= 0))
+            used = np.unique(code[members])
+            used = used[labels.gather(used).arg_sort().to_numpy()]
+            group = np.zeros(len(labels), np.int32)
+            group[used] = len(parents.groups) + np.arange(len(used))
+            parent[members] = -2 - group[code[members]]
+            parents.groups += [f"{role}:{label}" for label in labels.gather(used)]
+        rows = parents.rows
+        if len(bare := rows[(parents.sire[rows] == -1) | (parents.dam[rows] == -1)]):
+            found, reason = (
+                self._rows_of(bare),
+                "no value for group_by: unknown parent has no group",
+            )
+            parents.problems.append(
+                problems(found["file"], found["row"].to_numpy(), found["animal"], reason)
+            )
+            parents.warnings.append(f"{len(bare):,} animal(s) have {reason}.")
+
+    def _note_both_roles(self, parents: Parents) -> None:
+        is_sire = np.zeros(len(parents.sire), np.bool_)
+        is_sire[parents.sire[parents.sire >= 0]] = True
+        dams = parents.dam[parents.dam >= 0]
+        if len(both := np.unique(dams[is_sire[dams]])):
+            examples = listed(self._animals.shown(both[:5]).to_list())
+            parents.warnings.append(
+                f"{len(both):,} animal(s) are both a sire and a dam, such as {examples}."
+            )
+
+
+def _places(rows: pl.DataFrame) -> str:
+    by_file = rows.head(10).group_by("file", maintain_order=True).agg("row")
+    return "; ".join(f"{file}, row {', '.join(map(str, at))}" for file, at in by_file.iter_rows())

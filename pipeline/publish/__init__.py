@@ -1,0 +1,1 @@
+"""Internal: solutions to the tables that users get."""

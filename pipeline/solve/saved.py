@@ -1,0 +1,108 @@
+"""Solutions in the store: the last run's, or a checkpoint. They are kept by code, with the loading
+that gives them meaning, so they can start a run with other animals, covariances or options."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from canonblup.ingest.codebook import ANIMAL_BOOK
+from canonblup.io.location import digest
+from canonblup.io.store.manifest import Entry, File
+from canonblup.io.store.store import Store
+from canonblup.prepare.data import Data
+from canonblup.prepare.system import System
+from canonblup.solvers.compiled import Flags, Floats, Ints
+from canonblup.solvers.model import ANIMALS
+from canonblup.solvers.pedigree.relationship import inherit
+
+KIND = ROLE = "solutions"
+_FILE_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Saved:
+    store: Store
+    system: System
+    data: Data
+    problem: str  # a digest of the inputs, the model and the options
+
+    def _blocks(self) -> Iterator[tuple[int, str, Ints]]:
+        """Each block that has codes, with a name that lasts between runs."""
+        books, kept, animals = self.data.books, self.system.kept, self.data.animals
+        yield (
+            ANIMALS,
+            books[ANIMAL_BOOK].lineage,
+            animals.code if kept is None else animals.code[kept],
+        )
+        for b, source in self.system.sources.items():
+            column, effect = self.data.columns.column(source.effect), source.effect
+            lineage = books[self.data.columns.book_of[column]].lineage if column else ""
+            power = (source.power.power, source.power.centred) if source.power else None
+            yield b, digest(effect.name, lineage, effect.covariate, power), source.codes
+
+    def save(self, x: Floats, condition: float, finished: bool) -> None:
+        model, files = self.system.model, list[File]()
+        blocks: dict[str, Any] = {}
+        for b, name, codes in self._blocks():
+            rows, first = model.part(x, b), len(files)
+            for start in range(0, len(rows), _FILE_ROWS):
+                piece = slice(start, start + _FILE_ROWS)
+                columns = {f"x{j}": column for j, column in enumerate(rows[piece].T)}
+                files.append(self.store.write(ROLE, [{"code": codes[piece]} | columns]))
+            block = model.blocks[b]
+            loading = dict(zip(block.outputs, block.loading.tolist(), strict=True))
+            blocks[name] = {"files": [first, len(files)], "loading": loading}
+        facts = {
+            "problem": self.problem,
+            "finished": finished,
+            "condition": condition,
+            "groups": self.data.animals.groups,
+            "blocks": blocks,
+        }
+        self.store.put(KIND, "", Entry(files, facts))
+        self.store.commit()
+
+    def start(self) -> tuple[Floats, float, str]:
+        """Starting solutions, the condition number last seen, and where they come from."""
+        model, entry = self.system.model, self.store.get(KIND, "")
+        x = np.zeros(model.size)
+        same = entry is not None and entry.facts["problem"] == self.problem
+        # Fixed groups leave directions that no equation pins, which would keep their old values.
+        fixed_groups = bool(np.any(model.pedigree.precision[: model.pedigree.groups] == 0))
+        if entry is None or (fixed_groups and not same):
+            return x, 1.0, "zero"
+        for b, name, codes in self._blocks():
+            if name in entry.facts["blocks"] and len(codes):
+                found = self._fill(entry, name, b, codes, model.part(x, b))
+                if b == ANIMALS:
+                    inherit(model.pedigree, model.part(x, b), ~found, model.inherited)
+        origin = "checkpoint" if same and not entry.facts["finished"] else "last solutions"
+        return x, float(entry.facts["condition"]), origin
+
+    def _fill(self, entry: Entry, name: str, b: int, codes: Ints, rows: Floats) -> Flags:
+        block, old = self.system.model.blocks[b], entry.facts["blocks"][name]
+        width = len(next(iter(old["loading"].values())))
+        loading = np.array([old["loading"].get(output, [0.0] * width) for output in block.outputs])
+        units = np.linalg.norm(block.loading, axis=1, keepdims=True)
+        units[units == 0] = np.inf
+        change = np.linalg.pinv(block.loading / units, 1e-4) @ (loading / units)
+
+        row_of = np.full(codes.max() + 2, -1, np.int32)  # the last is for all other codes
+        row_of[codes] = np.arange(len(codes), dtype=np.int32)
+        row_of[-1] = -1
+        found, first = np.zeros(len(rows), np.bool_), 0
+        for file in entry.files[slice(*old["files"])] if width else ():
+            columns = self.store.arrays(file)
+            target = row_of[np.minimum(columns.pop("code"), len(row_of) - 1)]
+            if b == ANIMALS:
+                now = {group: g for g, group in enumerate(self.data.animals.groups)}
+                groups = entry.facts["groups"][first : first + file.rows]
+                target[: len(groups)] = [now.get(group, -1) for group in groups]
+                first += file.rows
+            values = np.stack(list(columns.values())).T @ change.T
+            if (target < 0).any():
+                values, target = values[target >= 0], target[target >= 0]
+            rows[target], found[target] = values, True
+        return found

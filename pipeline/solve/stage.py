@@ -1,0 +1,69 @@
+"""The solve stage: picks the passes and the start, iterates, and keeps checkpoints."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from canonblup.io.errors import NotConvergedError
+from canonblup.job import Job, log
+from canonblup.options import MAX_PASSES
+from canonblup.prepare.data import Data
+from canonblup.prepare.system import System
+from canonblup.solve.local import LocalPasses
+from canonblup.solve.reading import ChunkReader
+from canonblup.solve.saved import Saved
+from canonblup.solvers.compiled import Floats
+from canonblup.solvers.iteration.driver import Ending, Round, Settings, iterate
+from canonblup.solvers.iteration.rounds import Spectrum
+from canonblup.solvers.passes.equations import Equations, Passes
+
+_CHECKPOINT_SECONDS = 5.0  # at least; and never more than a twentieth of the time goes on them
+
+
+@dataclass(frozen=True)
+class Solved:
+    x: Floats
+    ending: Ending
+    passes: int
+    start: str
+
+
+@contextmanager
+def open_passes(job: Job, data: Data, system: System) -> Iterator[Passes]:
+    reader = ChunkReader(system.model.design, weighted=bool(job.model.spec.records.weight))
+    yield LocalPasses(system.model, data.chunks, reader, job.threads, data.room)
+
+
+def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) -> Solved:
+    options, saved = job.options, Saved(job.store, system, data, problem)
+    x, condition, start = saved.start()
+    log.info("Solving %s equations, starting from: %s", f"{system.equations:,}", start)
+    spectrum = Spectrum(condition)
+    due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def watch(latest: Round) -> None:
+        nonlocal due
+        log.info("Pass %d: residual %.1e", latest.passes, latest.residual, extra={"round": latest})
+        if (now := time.monotonic()) > due:
+            saved.save(x, spectrum.condition, finished=False)
+            log.info("Checkpoint written after pass %d", latest.passes)
+            due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - now))
+
+    limit = options.max_passes or MAX_PASSES
+    settings = Settings(options.method, options.trait_models == "blocks", options.tolerance, limit)
+    try:
+        ending = iterate(Equations(system.model, passes, job.threads), x, settings, spectrum, watch)
+    except KeyboardInterrupt:
+        if passes.count > 2:
+            saved.save(x, spectrum.condition, finished=False)
+        raise
+    if ending.residual < float("inf"):
+        saved.save(x, spectrum.condition, finished=not ending.failure)
+    if ending.failure:
+        raise NotConvergedError(
+            f"Did not converge in {passes.count} passes: {ending.failure}, at a relative residual of "
+            f"{ending.residual:.2g}. Nothing was published. Raise --max-passes or --tolerance; "
+            "the next run goes on from here."
+        )
+    return Solved(x, ending, passes.count, start)

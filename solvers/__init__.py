@@ -1,0 +1,1 @@
+"""Internal: mathematics on arrays, with no files and no Dask."""

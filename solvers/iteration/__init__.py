@@ -1,0 +1,1 @@
+"""Internal: the drivers and their preconditioners."""

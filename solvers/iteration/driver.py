@@ -1,0 +1,100 @@
+"""Runs a method until the stopping rule holds, and checks the end with a pass of its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from canonblup.solvers.compiled import Floats
+from canonblup.solvers.iteration import methods, rounds
+from canonblup.solvers.iteration.survey import survey
+from canonblup.solvers.passes.equations import Eliminated, Equations
+
+PROMISE = 1e-3  # the largest error of a breeding value by default, in genetic SD
+_SAFETY = 2.0  # the estimate of the error is not a bound
+_EFFECTS_RESIDUAL = 1e-4  # the default also holds the other effects to this residual
+_ROUNDING = 1e-14  # no relative residual below this carries information
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: methods.Method = "pcg"
+    fixed_apart: bool = False
+    tolerance: float | None = None  # None: stop on the estimate of the error
+    max_passes: int = 20_000
+
+
+@dataclass(frozen=True)
+class Round:
+    passes: int
+    residual: float  # relative
+    error: float  # estimated, in genetic SD; infinite until there is an estimate
+
+
+@dataclass
+class Ending:
+    """How an iteration ended. `failure` is empty if it converged."""
+
+    failure: str = ""
+    residual: float = 0.0
+    history: list[Round] = field(default_factory=list)
+    eliminated: Eliminated = field(default_factory=Eliminated)
+
+
+def iterate(
+    equations: Equations,
+    x: Floats,
+    settings: Settings,
+    known: rounds.Spectrum,
+    watch: Callable[[Round], None],
+) -> Ending:
+    """Solves in place, starting from `x`."""
+    passes, threads, ending = equations.passes, equations.threads, Ending()
+    first = survey(equations, x, methods.VIEWS[settings.method])
+    solver = methods.preconditioner(equations, first, settings.method, settings.fixed_apart)
+    gradient, right_norm = first.gradient, first.right_norm
+    del first
+    if not right_norm:
+        x[:], right_norm = 0.0, np.inf
+    tolerance = settings.tolerance or (None if equations.model.inherited else 1e-9)
+    iteration = rounds.jacobi if settings.method == "jacobi" else rounds.conjugate_gradients
+
+    def residual() -> float:
+        return float(np.sqrt(threads.dot(gradient, gradient)) / right_norm)
+
+    def met(relative: float, error: float) -> bool:
+        if tolerance:
+            return relative <= tolerance
+        small_error = _SAFETY * error <= PROMISE and relative <= _EFFECTS_RESIDUAL
+        return small_error or relative <= 100 * _ROUNDING
+
+    def room(needed: int) -> bool:
+        return passes.count + needed <= settings.max_passes
+
+    ending.residual, error = residual(), np.inf
+    while True:
+        before = now = ending.residual
+        ending.eliminated = Eliminated()
+        errors = iteration(equations, solver, x, gradient, known)
+        while now > _ROUNDING and not met(now, error) and room(solver.passes + 2):
+            if (estimate := next(errors, None)) is None:
+                break
+            now, error = residual(), estimate
+            ending.history.append(Round(passes.count, now, error))
+            watch(ending.history[-1])
+        del errors
+
+        # The updated gradient drifts from the true one, so only a fresh pass may end the solve.
+        if room(1):
+            equations.gradient(x, gradient, ending.eliminated)
+            ending.residual = residual()
+            if ending.residual > 2 * now + 1e-9:
+                error = np.inf
+            if met(ending.residual, error):
+                return ending
+        if not room(solver.passes + 2):
+            ending.failure = "the limit on passes was reached"
+            return ending
+        if not ending.residual < before / 2:
+            ending.failure = "rounding error keeps the residual from falling further"
+            return ending

@@ -1,0 +1,1 @@
+"""Internal: the one pass over the records, and the equations that it defines."""

@@ -1,0 +1,1 @@
+"""Internal: order, inbreeding, the inverse of A, and the pedigree sweep."""

@@ -1,0 +1,107 @@
+"""Puts parents before their offspring, in generations that can be worked on in parallel.
+
+Parents are row numbers; a negative one is not an animal. A generation here is counted from the
+young end: the last holds all non-parents, and the one before it the parents of non-parents only.
+"""
+
+import numpy as np
+
+from canonblup.solvers.compiled import Ints, kernel
+
+
+def heights(sire: Ints, dam: Ints) -> Ints:
+    """The longest line of descent from each animal; -1 for those in or above a loop."""
+    height = np.zeros(len(sire), np.int32)
+    _heights(sire, dam, height, np.zeros_like(height), np.empty_like(height))
+    return height
+
+
+def loops(sire: Ints, dam: Ints, height: Ints) -> list[Ints]:
+    """The sets of animals that are their own ancestors."""
+    suspects = np.flatnonzero(height < 0)
+    if not len(suspects):
+        return []
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    parents = np.concatenate([sire[suspects], dam[suspects]])
+    child = np.tile(np.arange(len(suspects)), 2)[parents >= 0]
+    parent = np.searchsorted(suspects, parents[parents >= 0])
+    graph = csr_array((np.ones(len(child)), (child, parent)), shape=(len(suspects),) * 2)
+    label = connected_components(graph, connection="strong")[1]
+    members = np.unique(child[label[child] == label[parent]])
+    members = members[np.argsort(label[members], kind="stable")]
+    return np.split(suspects[members], np.flatnonzero(np.diff(label[members])) + 1)
+
+
+def oldest_first(dam: Ints, height: Ints) -> Ints:
+    """Animals by generation, and within one in their dams' order, which suits the cache."""
+    sizes = np.bincount(height)[::-1]
+    cursor = (np.cumsum(sizes) - sizes)[::-1].copy()
+    order = np.empty(len(dam), np.int32)
+    _place(dam, height, *offspring(dam, np.full_like(dam, -1)), cursor, order)
+    return order
+
+
+def offspring(sire: Ints, dam: Ints) -> tuple[Ints, Ints]:
+    """`first` and `children`: those of animal i are children[first[i]:first[i + 1]]."""
+    first = np.zeros(len(sire) + 2, np.int32)
+    children = np.empty(np.count_nonzero(sire >= 0) + np.count_nonzero(dam >= 0), np.int32)
+    _offspring(sire, dam, first, children)
+    return first[:-1], children
+
+
+@kernel
+def _heights(sire: Ints, dam: Ints, height: Ints, waiting: Ints, queue: Ints) -> None:
+    for i in range(len(sire)):
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                waiting[parent] += 1
+    head = tail = 0
+    for i in range(len(sire)):
+        if waiting[i] == 0:
+            queue[tail] = i
+            tail += 1
+    while head < tail:
+        i = queue[head]
+        head += 1
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                waiting[parent] -= 1
+                if waiting[parent] == 0:
+                    # The queue is in order of height, so the last child is the highest.
+                    height[parent] = height[i] + 1
+                    queue[tail] = parent
+                    tail += 1
+    for i in range(len(sire)):
+        if waiting[i]:
+            height[i] = -1
+
+
+@kernel
+def _offspring(sire: Ints, dam: Ints, first: Ints, children: Ints) -> None:
+    for i in range(len(sire)):
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                first[parent + 2] += 1
+    for i in range(1, len(first)):
+        first[i] += first[i - 1]
+    for i in range(len(sire)):
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                children[first[parent + 1]] = i
+                first[parent + 1] += 1
+
+
+@kernel
+def _place(dam: Ints, height: Ints, first: Ints, children: Ints, cursor: Ints, order: Ints) -> None:
+    for i in range(len(dam)):
+        if dam[i] < 0:
+            order[cursor[height[i]]] = i
+            cursor[height[i]] += 1
+    for position in range(len(dam)):
+        mother = order[position]
+        for k in range(first[mother], first[mother + 1]):
+            child = children[k]
+            order[cursor[height[child]]] = child
+            cursor[height[child]] += 1
