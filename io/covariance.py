@@ -37,6 +37,6 @@ def covariance_fault(matrix: list[list[float]], names: list[str], definite: bool
     i, j = divmod(int(np.abs(np.triu(correlation, 1)).argmax()), size)
     return (
         f"is not {wanted}: its correlation matrix has the eigenvalue {smallest:.3g}. The strongest "
-        f"correlation is {correlation[i, j]:.4g}, between {names[i]!r} and {names[j]!r} (covariance "
-        f"{values[i, j]:g}). Weaken the correlations, or estimate them with 'canonblup reml'."
+        f"correlation is {correlation[i, j]:.4g}, between {names[i]!r} and {names[j]!r} "
+        f"(covariance {values[i, j]:g}). Weaken it, or estimate the matrix with 'canonblup reml'."
     )

@@ -94,7 +94,7 @@ class ModelFile:
 def load_model(
     source: ModelSource, *, pedigree: Any = None, records: Any = None, estimating: bool = False
 ) -> ModelFile:
-    """`pedigree` and `records` replace the file's paths. `estimating` makes covariances optional."""
+    """`pedigree` and `records` replace its paths. `estimating` makes covariances optional."""
     if isinstance(source, Mapping):
         content, name, folder = dict(source), "the model", Location.of(".")
     elif isinstance(source, str | os.PathLike):
@@ -181,8 +181,12 @@ def _name_faults(model: ModelFile) -> Iterator[tuple[str, str]]:
                 yield key, f"{name!r} is not in 'traits'. {nearest(name, spec.traits)}"
             elif count > 1:
                 yield key, f"{name!r} is listed twice. List it once."
+    for name in spec.index.weights if spec.index else ():
+        if name not in model.genetic_outputs:
+            yield "index.weights", f"{name!r} is no trait. {nearest(name, model.genetic_outputs)}"
     derived = {f"{name}_maternal" for name in spec.genetic.maternal}
     derived |= {f"{name}_reliability" for name in (*spec.traits, *derived)}
+    derived |= {"index"} if spec.index else set()
     for name in sorted(set(spec.traits) & {*_RESERVED_COLUMNS, *derived}):
         yield "traits", f"{name!r} is the name of another output column. Rename the trait."
     for name in spec.random:

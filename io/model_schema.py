@@ -92,6 +92,10 @@ class Base(Section):
     value: Code
 
 
+class Index(Section):
+    weights: Annotated[dict[str, Number], Field(min_length=1)]
+
+
 class ModelSchema(Section):
     traits: Annotated[Names, Field(max_length=MOST_TRAITS)]
     pedigree: Pedigree
@@ -101,3 +105,4 @@ class ModelSchema(Section):
     genetic: Genetic = Field(default_factory=Genetic)
     residual: Residual = Field(default_factory=Residual)
     base: Base | None = None
+    index: Index | None = None

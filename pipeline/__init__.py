@@ -9,23 +9,33 @@ from typing import TYPE_CHECKING, Any
 from canonblup.io.errors import CanonblupError, InputError, NotConvergedError
 
 if TYPE_CHECKING:
+    from canonblup.estimation import Estimation, reml
     from canonblup.evaluation import Evaluation, run
     from canonblup.simulation import simulate
+    from canonblup.validation import Validation, validate
 
 __version__ = "0.1.0"
 __all__ = [
     "CanonblupError",
+    "Estimation",
     "Evaluation",
     "InputError",
     "NotConvergedError",
+    "Validation",
+    "reml",
     "run",
     "simulate",
+    "validate",
 ]
 
 # Loaded on first use, so that --help is instant.
 _MODULES = {
     "Evaluation": "evaluation",
+    "Estimation": "estimation",
+    "Validation": "validation",
+    "reml": "estimation",
     "run": "evaluation",
+    "validate": "validation",
     "simulate": "simulation",
 }
 

@@ -4,12 +4,14 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from canonblup.io.csv_export import write_csv
 from canonblup.io.location import Location, digest
 from canonblup.io.model_file import ModelSource, load_model
-from canonblup.io.results import publishing, write_csv
+from canonblup.io.report import write_report
+from canonblup.io.results import publishing
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job, log, open_job
-from canonblup.options import Method, Options, TraitModels
+from canonblup.options import Method, Options, Reliability, TraitModels
 from canonblup.rerun import describe_inputs, reasons
 
 if TYPE_CHECKING:
@@ -43,6 +45,7 @@ def run(
     trait_models: TraitModels = "constraints",
     reduced: bool = False,
     approximate: bool = False,
+    reliability: Reliability | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     chunk_rows: int | None = None,
@@ -65,6 +68,7 @@ def run(
         trait_models=trait_models,
         reduced=reduced,
         approximate=approximate,
+        reliability=reliability,
         workers=workers,
         scheduler=scheduler,
         chunk_rows=chunk_rows,
@@ -103,8 +107,8 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
 
         passing = len(job.warnings)  # those so far are about the store, not the result
         computed = compute(job, covariances(job.model, job.options), digest(inputs))
-        summary = computed.facts
-        facts = {"inputs": inputs, "summary": summary, "warnings": job.warnings[passing:]}
+        summary = computed.facts["summary"]
+        facts = computed.facts | {"inputs": inputs, "warnings": job.warnings[passing:]}
         result = Entry(computed.files, facts | {"chunks": sum(job.chunks.values())})
 
     summary = summary | {"reasons": why}
@@ -122,4 +126,11 @@ def _publish(job: Job, result: Entry, summary: dict[str, Any], out: Location) ->
                 publication.copy(f"{file.role}.parquet", job.store.locate(file))
                 if job.options.csv:
                     write_csv(job.store.locate(file), publication.stage(f"{file.role}.csv"))
+            write_report(
+                publication.stage("report.html"),
+                "run",
+                job.model,
+                summary | job.provenance(),
+                result.facts["overview"],
+            )
         return publication.finish(summary | job.provenance())

@@ -103,8 +103,8 @@ def storage_errors() -> Iterator[None]:
         place = f"{Location.of(error.filename)}: " if isinstance(error.filename, str) else ""
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise InputError(
-                f"{place}the disk is full ({error.strerror}). Free some space for the store and the "
-                "results, and run the same command again; the store is intact."
+                f"{place}the disk is full ({error.strerror}). Free some space for the store and "
+                "the results, and run the same command again; the store is intact."
             ) from error
         raise InputError(
             f"{place}{error.strerror or error}. Check the path and its permissions."

@@ -11,6 +11,7 @@ from canonblup.io.errors import InputError, nearest
 
 Method = Literal["pcg", "jacobi", "block", "diagonal"]
 TraitModels = Literal["constraints", "blocks", "duplication"]
+Reliability = Literal["exact", "approximate"]
 
 MAX_PASSES = 20_000
 
@@ -23,6 +24,7 @@ class Options:
     trait_models: TraitModels = "constraints"
     reduced: bool = False
     approximate: bool = False
+    reliability: Reliability | None = None
     workers: int | None = None
     scheduler: Any = None  # an address, or a distributed.Client
     chunk_rows: int | None = None
@@ -32,6 +34,8 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
         check_choice("trait-models", self.trait_models, TraitModels)
+        if self.reliability is not None:
+            check_choice("reliability", self.reliability, Reliability)
         for name in ("max_passes", "workers", "chunk_rows"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name.replace("_", "-"), value, 1))
@@ -56,8 +60,8 @@ class Options:
 
     def deciding(self) -> dict[str, Any]:
         """The options that can change a result, as opposed to how it is reached."""
-        names = ("tolerance", "method", "trait_models", "reduced", "approximate", "chunk_rows")
-        return {name: getattr(self, name) for name in names}
+        names = ("tolerance", "method", "trait_models", "reduced", "approximate", "reliability")
+        return {name: getattr(self, name) for name in (*names, "chunk_rows")}
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

@@ -17,9 +17,7 @@ def describe_inputs(job: Job) -> dict[str, Any]:
     )
     return job.fingerprints | {
         "model": digest(structure, list(spec.fixed), list(spec.random)),
-        "covariances": digest(
-            [part.covariance for part in (spec.genetic, spec.residual, *spec.random.values())]
-        ),
+        "covariances": digest(spec.model_dump(include={"genetic", "residual", "random"})),
         "options": digest(job.options.deciding()),
         "release": __version__,
     }

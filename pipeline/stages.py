@@ -11,12 +11,13 @@ from canonblup.prepare.data import prepare
 from canonblup.prepare.system import build_system
 from canonblup.publish.animals import animal_values, breeding_value_tables
 from canonblup.publish.effects import effect_tables
+from canonblup.publish.overview import overview
 from canonblup.publish.problems import write_problems
 from canonblup.solve.stage import open_passes, solve
 
 
 def compute(job: Job, given: Covariances, problem: str) -> Entry:
-    """The entry's files have the names of the output tables as roles; its facts open the summary."""
+    """The entry's files have the output tables' names as roles."""
     model, store = job.model, job.store
     job.warn(*given.warnings)
     data = prepare(job)
@@ -33,6 +34,7 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
         )
         breeding_values = store.write("breeding_values", breeding_value_tables(data, values, {}))
         files = [breeding_values, effects.result(), write_problems(job)]
+        digest = overview(job, data, values, {})
 
     history = solved.ending.history
     facts = {
@@ -54,4 +56,4 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
     }
     if data.base is not None:
         facts["base"] = dict(zip(values.outputs, values.base.tolist(), strict=True))
-    return Entry(files, facts)
+    return Entry(files, {"summary": facts, "overview": digest})

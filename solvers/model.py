@@ -102,6 +102,11 @@ class Design:
     copies: tuple[int, ...] = ()  # record duplication: each copy's traits, as bits
 
     @property
+    def back(self) -> Floats:
+        """inv(Q), which is R Q'."""
+        return self.residual @ self.transform.T
+
+    @property
     def width(self) -> Width:
         return width_of(len(self.means), self.unrolled)
 

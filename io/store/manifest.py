@@ -52,7 +52,7 @@ def read_manifest(store: Location) -> Entries | None:
     if content.get("version") != VERSION:
         raise InputError(
             f"{location}: the store has format version {content.get('version')}, newer than the "
-            f"version {VERSION} that this release reads. Upgrade canonblup, or give another --store."
+            f"version {VERSION} that this release reads. Upgrade canonblup, or use a new store."
         )
     if content.get("checksum") != digest(content.get("entries")):
         return None

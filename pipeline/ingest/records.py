@@ -1,7 +1,7 @@
 """What a batch of records becomes.
 
 The columns are `row`, `animal`, `pattern` (a bit for each observed trait), `y0`, `y1`, ... with
-NaN in the gaps, `weight` if there is one, level codes `c0`, `c1`, ... and covariates `x0`, `x1`, ....
+NaN in the gaps, `weight` if there is one, level codes `c0`, ... and covariates `x0`, ....
 """
 
 from dataclasses import astuple
@@ -78,7 +78,7 @@ class RecordCleaner:
                 pattern &= ~lost
 
         used = pattern != 0
-        columns = {"row": batch.rows, "pattern": pattern}
+        columns: dict[str, Any] = {"row": batch.rows, "pattern": pattern}
         for j, name in enumerate(traits):
             values = batch.numbers[name]
             columns[f"y{j}"] = np.where(pattern >> j & 1, values, np.nan) if found else values
@@ -88,8 +88,8 @@ class RecordCleaner:
             if len(bad := np.flatnonzero(used & ~(weight > 0))):
                 value = "missing" if np.isnan(weight[bad[0]]) else f"{weight[bad[0]]:g}"
                 raise InputError(
-                    f"{file}, row {batch.rows[bad[0]]}: the weight {self._spec.weight!r} is {value}. "
-                    "A weight must be positive: correct it, or remove the record."
+                    f"{file}, row {batch.rows[bad[0]]}: the weight {self._spec.weight!r} is "
+                    f"{value}. A weight must be positive: correct it, or remove the record."
                 )
         if not used.all():
             columns = {name: column[used] for name, column in columns.items()}

@@ -38,8 +38,8 @@ def take_census(job: Job, books: Codebooks, parts: list[Part], book_of: dict[str
         aside = sum(file.rows for file in job.problems)
         example = f" ({job.store.table(job.problems[-1])['reason'][0]})" if aside else ""
         raise InputError(
-            f"{job.partitions['records'][0].name}: there is no usable record; {empty:,} row(s) have "
-            f"no value for any trait and {aside:,} were set aside{example}. "
+            f"{job.partitions['records'][0].name}: there is no usable record; {empty:,} row(s) "
+            f"have no value for any trait and {aside:,} were set aside{example}. "
             "Check 'traits', 'missing' and the fixed effects' columns."
         )
     bits = np.min_scalar_type(-(1 << len(job.model.traits)))

@@ -90,7 +90,7 @@ class _Cutter:
         for part in (part for part in parts if part.rows):
             codes = job.store.arrays(part, [column])[column] if column else np.array([-1])
             target = self._chunk_of[codes]
-            for k in np.flatnonzero(np.bincount(target + 1)[1:]):
+            for k in np.flatnonzero(np.bincount(target + 1)[1:]).tolist():
                 self._sources[k].append(part)
             if plain := np.unique(codes[target == _PLAIN]).tolist():
                 self.plain_keys[part] = digest(part.name, column, plain, chunk_rows)

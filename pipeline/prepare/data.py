@@ -37,9 +37,10 @@ class Data:
     room: int  # bytes of the budget that a solve leaves for chunks
 
 
-def prepare(job: Job) -> Data:
+def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
+    """`records` stands in for the model's own way of reading them."""
     model, books = job.model, Codebooks(job.store)
-    pedigree, records = PedigreeCleaner(model), RecordCleaner(model)
+    pedigree, records = PedigreeCleaner(model), records or RecordCleaner(model)
     groups = len(model.spec.pedigree.groups)
 
     def require(animals: int, levels: int) -> int:

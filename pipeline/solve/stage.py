@@ -62,8 +62,8 @@ def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) ->
         saved.save(x, spectrum.condition, finished=not ending.failure)
     if ending.failure:
         raise NotConvergedError(
-            f"Did not converge in {passes.count} passes: {ending.failure}, at a relative residual of "
-            f"{ending.residual:.2g}. Nothing was published. Raise --max-passes or --tolerance; "
-            "the next run goes on from here."
+            f"Did not converge in {passes.count} passes: {ending.failure}, at a relative "
+            f"residual of {ending.residual:.2g}. Nothing was published. Raise --max-passes or "
+            "--tolerance; the next run goes on from here."
         )
     return Solved(x, ending, passes.count, start)

@@ -64,7 +64,7 @@ def decode(design: Design, columns: Columns, whole_levels: bool, first_record: i
     rows, traits = len(columns["pattern"]), len(design.means)
     weight = np.array(columns.get("weight", ()), np.float64)
     kind, observed = _kinds(design, columns, weight)
-    back = np.linalg.inv(design.transform)
+    back = design.back
 
     def level_codes(slot: int) -> Ints:
         name = "record" if design.slots[slot].per_record else design.slots[slot].column

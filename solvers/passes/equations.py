@@ -67,7 +67,7 @@ class Equations:
     def gradient(self, x: Floats, out: Floats, eliminated: Eliminated | None = None) -> None:
         """out = C x - b, the residual of the equations with its sign changed."""
         design = self.model.design
-        back = np.linalg.inv(design.transform)
+        back = design.back
 
         def receive(links: Links, outcome: tuple[Floats, Floats]) -> None:
             local, absorbed = outcome

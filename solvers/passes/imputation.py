@@ -26,7 +26,7 @@ def _run(chunk: Chunk, solutions: Floats, values: Floats) -> tuple[Floats, Float
     out, absorbed = np.zeros(solutions.shape), np.empty(chunk.inverse.shape[:2])
     _pass(
         chunk.width,
-        np.require(solutions, requirements="CW"),
+        np.require(solutions, requirements=["C", "W"]),
         chunk.codes,
         chunk.covariates,
         chunk.kind,

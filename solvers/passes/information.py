@@ -15,7 +15,7 @@ View = Literal["observed", "univariate", "complete"]
 
 def level_information(chunk: Chunk, design: Design, view: View) -> Floats:
     """The diagonal block of the equations for each local row."""
-    traits, back = len(design.means), np.linalg.inv(design.transform)
+    traits, back = len(design.means), design.back
     table, inverse = chunk.observed, congruence(back, chunk.inverse)
     if view != "observed":
         kept = chunk.precision if view == "univariate" else np.ones_like(table)
@@ -35,7 +35,7 @@ def coarse_information(
     The first columns are `smooth`, given for the animals' local rows; `column` names the column
     of every other local row, or is -1. Both results are columns x columns x traits x traits.
     """
-    traits, back = len(design.means), np.linalg.inv(design.transform)
+    traits, back = len(design.means), design.back
     whole, taken = np.zeros((2, columns, columns, traits, traits))
     records = chunk.codes, chunk.covariates, chunk.kind, chunk.weight, chunk.bounds
     _coarse(
@@ -43,8 +43,8 @@ def coarse_information(
         *records,
         chunk.observed,
         congruence(back, chunk.inverse),
-        np.require(column, requirements="CW"),
-        np.require(smooth, requirements="CW"),
+        np.require(column, requirements=["C", "W"]),
+        np.require(smooth, requirements=["C", "W"]),
         np.empty(columns, np.int64),
         np.empty(columns),
         np.empty(columns, np.int64),

@@ -58,7 +58,7 @@ class Links:
 
     def scatter(self, local: Floats, out: Floats) -> None:
         """Adds the transpose of `gather` to `out`."""
-        model, local = self.model, np.require(local, requirements="CW")
+        model, local = self.model, np.require(local, requirements=["C", "W"])
         for link in self.links:
             widths = model.design.width, model.width(link.term.block)
             block = model.part(out, link.term.block)
@@ -66,7 +66,7 @@ class Links:
 
     def scatter_information(self, local: Floats, blocks: dict[int, Singles]) -> None:
         """Adds traits x traits matrices, on the traits' own scale, to packed triangles."""
-        local = np.require(local, requirements="CW")
+        local = np.require(local, requirements=["C", "W"])
         for link in self.links:
             term = link.term
             if term.block in blocks:

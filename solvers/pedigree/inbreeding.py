@@ -19,8 +19,13 @@ def inbreeding(sire: Ints, dam: Ints, generations: Ints, threads: Threads) -> Fl
     result = np.zeros(len(sire))
     first, children = offspring(np.where(dam >= 0, sire, -1), np.full_like(dam, -1))
     parents = int(max(sire.max(initial=-1), dam.max(initial=-1))) + 1
-    scratch = [
-        (np.zeros(parents, np.int32), np.zeros(parents), *np.empty((2, parents + 1), np.int32))
+    scratch: list[tuple[Ints, Floats, Ints, Ints]] = [
+        (
+            np.zeros(parents, np.int32),
+            np.zeros(parents),
+            np.empty(parents + 1, np.int32),
+            np.empty(parents + 1, np.int32),
+        )
         for _ in range(threads.count)
     ]
 

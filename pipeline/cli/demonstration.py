@@ -4,9 +4,9 @@ import polars as pl
 from rich.console import Console
 from rich.table import Table
 
+from canonblup.cli.progress import showing_progress
 from canonblup.evaluation import run
 from canonblup.io.location import Location
-from canonblup.progress import showing_progress
 from canonblup.simulation import simulate
 
 _ANIMALS = 50_000

@@ -1,0 +1,50 @@
+"""The command line. Each command imports what it needs itself, so that --help is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from canonblup import __version__
+from canonblup.cli.check import check
+from canonblup.cli.import_blupf90 import import_blupf90
+from canonblup.cli.progress import printable
+from canonblup.cli.reml import reml
+from canonblup.cli.run import run
+from canonblup.cli.simulate import demo, simulate
+from canonblup.cli.validate import validate
+from canonblup.io.errors import CanonblupError
+from canonblup.options import Method, Options, TraitModels
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"canonblup {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Exact multi-trait BLUP and REML, streamed from a data lake."""
+
+
+for command in (run, reml, check, validate, import_blupf90, simulate, demo):
+    app.command()(command)
+
+
+def main() -> None:
+    # Idle BLAS threads spin, and would take cores from ours.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    try:
+        app(prog_name="canonblup")
+    except CanonblupError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(error.exit_status)

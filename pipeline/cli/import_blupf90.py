@@ -1,0 +1,2 @@
+def import_blupf90() -> None:
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def reml() -> None:
+    raise NotImplementedError

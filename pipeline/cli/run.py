@@ -1,0 +1,73 @@
+"""`canonblup run`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from canonblup.cli.arguments import (
+    ChunkRows,
+    Csv,
+    MaxPasses,
+    Memory,
+    Model,
+    Out,
+    Scheduler,
+    Store,
+    Tolerance,
+    Workers,
+)
+from canonblup.cli.progress import printable, showing_progress
+from canonblup.options import Method, Options, Reliability, TraitModels
+
+
+def run(
+    model: Model,
+    out: Out,
+    store: Store = None,
+    tolerance: Tolerance = None,
+    max_passes: MaxPasses = None,
+    method: Annotated[Method, Option(help="The iteration.")] = "pcg",
+    trait_models: Annotated[
+        TraitModels, Option(help="How trait-specific fixed effects are fitted.")
+    ] = "constraints",
+    reduced: Annotated[bool, Option("--reduced", help="Use the reduced animal model.")] = False,
+    approximate: Annotated[
+        bool, Option("--approximate", help="Allow the inexact forms of diagonal and duplication.")
+    ] = False,
+    reliability: Annotated[Reliability | None, Option(help="Add reliabilities.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    chunk_rows: ChunkRows = None,
+    memory: Memory = None,
+    csv: Csv = False,
+) -> None:
+    """Compute breeding values. The same command reruns after an update, and resumes a crash."""
+    from canonblup.evaluation import evaluate
+    from canonblup.io.location import Location
+    from canonblup.io.model_file import load_model
+    from canonblup.job import open_job
+
+    options = Options(
+        tolerance=tolerance,
+        max_passes=max_passes,
+        method=method,
+        trait_models=trait_models,
+        reduced=reduced,
+        approximate=approximate,
+        reliability=reliability,
+        workers=workers,
+        scheduler=scheduler,
+        chunk_rows=chunk_rows,
+        memory=memory,
+        csv=csv,
+    )
+    file, folder = load_model(model), Location.of(out)
+    with (
+        showing_progress(),
+        open_job(file, options, Location.of(store) if store else None, folder) as job,
+    ):
+        _, summary = evaluate(job, folder)
+    print(
+        f"Evaluated {summary['animals']:,} animals from {summary['records']:,} records in "
+        f"{summary['passes']} passes. Results: {printable(str(folder))}"
+    )

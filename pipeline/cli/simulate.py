@@ -1,0 +1,31 @@
+"""`canonblup simulate` and `canonblup demo`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from canonblup.cli.arguments import (
+    Out,
+)
+from canonblup.cli.progress import printable, showing_progress
+
+
+def simulate(
+    animals: Annotated[int, Option(metavar="N", help="The size of the population.")],
+    out: Out,
+    traits: Annotated[int, Option(metavar="N", help="The number of traits.")] = 3,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same files.")] = 1,
+) -> None:
+    """Write a population under selection, with its true values and its model file."""
+    from canonblup import simulation
+
+    with showing_progress():
+        model = simulation.simulate(animals=animals, out=out, traits=traits, seed=seed)
+    print(f"Wrote {animals:,} animals. The model is {printable(model)}")
+
+
+def demo(out: Out = "canonblup-demo") -> None:
+    """Simulate a population, evaluate it, and compare the result with the truth."""
+    from canonblup.cli.demonstration import demonstrate
+
+    demonstrate(out)
