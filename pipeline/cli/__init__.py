@@ -5,7 +5,7 @@ import sys
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from canonblup import __version__
 from canonblup.cli.check import check
@@ -16,7 +16,6 @@ from canonblup.cli.run import run
 from canonblup.cli.simulate import demo, simulate
 from canonblup.cli.validate import validate
 from canonblup.io.errors import CanonblupError
-from canonblup.options import Method, Options, TraitModels
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
