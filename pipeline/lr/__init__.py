@@ -1,0 +1,1 @@
+"""Validation by the LR method: the cut, the two evaluations, and their comparison."""
