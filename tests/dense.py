@@ -8,7 +8,7 @@ None for a missing value or an unknown parent; the model is a model file as a di
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import null_space, orth
 
 
 def relationships(parents, use_inbreeding=True):
@@ -54,6 +54,14 @@ class Dense:
         classes = len(b) - self.fixed_groups.shape[1]
         u += self.fixed_groups @ b[classes:]
         return u.reshape(len(self.animals), -1), self.x[:, :classes] @ b[:classes]
+
+    def is_unique(self):
+        """Whether the data determine the differences between animals; fixed groups may not."""
+        length = np.maximum(np.linalg.norm(self.x, axis=0), 1e-9)
+        free = null_space(self.x / length, 1e-10) / length[:, None]
+        moves = self.fixed_groups @ free[len(free) - self.fixed_groups.shape[1] :]
+        moves = moves.reshape(len(self.animals), -1)
+        return np.abs(moves - moves.mean(axis=0)).max(initial=0) < 1e-7
 
     def projection(self):
         """P of REML; the prediction error variance is genetic - genetic Z' P Z genetic."""

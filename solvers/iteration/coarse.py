@@ -1,8 +1,8 @@
 """An exact solve in the few directions that a sweep is slow in (additive deflation).
 
 The directions are the levels of small fixed effects, and smooth functions of the pedigree for
-each genetic coordinate: a common shift, and the contributions of the groups. Records hardly tell
-these from one another or from the absorbed effect.
+each genetic coordinate: a common shift, a trend, and the contributions of the groups. Records
+hardly tell these from one another or from the absorbed effect.
 """
 
 import numpy as np
@@ -13,19 +13,19 @@ from canonblup.solvers.passes.links import Links
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.threads import Threads
 
-MOST_GROUP_DIRECTIONS = 12
+_LEAST_SHARES = 12
 _SPAN = 4096
 _CONFOUNDED = 1e-11  # an eigenvalue of the scaled matrix below this is rounding error
 
 
-def smooth_directions(pedigree: Pedigree) -> Singles:
-    """Rows x directions. Many groups share directions with their neighbours in the list."""
-    count = min(pedigree.groups, MOST_GROUP_DIRECTIONS)
-    directions = np.zeros((len(pedigree), count + 1), np.float32)
-    if count:
-        groups = np.arange(pedigree.groups)
-        directions[groups, 1 + groups * count // pedigree.groups] = 1.0
-        _descend(pedigree.sire, pedigree.dam, directions)
+def smooth_directions(pedigree: Pedigree, shares: int) -> Singles:
+    """Rows x directions: 1, the depth of the known pedigree, and the groups' contributions.
+    Groups beyond the number of `shares` go together with their neighbours in the list."""
+    directions = np.zeros((len(pedigree), 2 + shares), np.float32)
+    groups = np.arange(pedigree.groups)
+    directions[groups, 2 + groups * shares // max(pedigree.groups, 1)] = 1.0
+    directions[pedigree.groups :, 1] = 1.0
+    _descend(pedigree.sire, pedigree.dam, directions)
     directions[:, 0] = 1.0
     return directions
 
@@ -34,13 +34,16 @@ class Coarse:
     def __init__(self, model: Model, threads: Threads) -> None:
         self.model, self.threads = model, threads
         self._smooth = np.zeros((len(model.pedigree), 0), np.float32)
+        # Forming the matrix costs a record the square of its columns, so large data get fewer.
+        rows = max(model.records, len(model.pedigree))
+        affordable = min(int(np.sqrt(4e8 / rows)), 600 // max(model.inherited, 1))
+        shares = min(model.pedigree.groups, max(affordable, _LEAST_SHARES))
         if model.inherited:
-            self._smooth = smooth_directions(model.pedigree)
+            self._smooth = smooth_directions(model.pedigree, shares)
         animal_terms = [term for term in model.terms if term.block == ANIMALS]
         self._roles = {term.maternal: term.loading[:, : model.inherited] for term in animal_terms}
         self._smooth_columns = len(self._roles) * self._smooth.shape[1]
 
-        # Forming the matrix costs a record up to the square of this, so large data get less.
         room = (800 if model.records < 100_000 else 256) // len(model.design.means)
         self.blocks: dict[int, int] = {}  # the first column of each fixed block taken in
         self.columns = self._smooth_columns
@@ -50,9 +53,12 @@ class Coarse:
                 self.blocks[b] = self.columns
                 self.columns += block.levels
                 room -= block.levels
+        fixed = sum(block.prior == "fixed" for block in model.blocks)
+        self.complete = shares == model.pedigree.groups and len(self.blocks) == fixed
         traits = len(model.design.means)
         self._whole, self._taken = np.zeros((2, self.columns, self.columns, traits, traits))
         self._inverse = np.empty((0, 0))
+        self.groups_confounded = False
 
     def send(self, links: Links) -> tuple[Ints, Singles, int]:
         """The arguments of `coarse_information` for one chunk."""
@@ -65,7 +71,7 @@ class Coarse:
                 column[link.local] = np.where(
                     link.rows < 0, -1, self.blocks[term.block] + link.rows
                 )
-            elif term.block == ANIMALS:
+            elif term.block == ANIMALS and len(self._smooth):
                 share = np.where(link.rows < 0, 0, term.share).astype(np.float32)[:, None]
                 role = list(self._roles).index(term.maternal)
                 smooth[:, role] += share * self._smooth.take(link.rows, axis=0)
@@ -102,6 +108,16 @@ class Coarse:
         values, vectors = np.linalg.eigh((whole - taken) * np.outer(scale, scale))
         vectors *= scale[:, None]
         self._inverse = vectors / np.where(values > _CONFOUNDED, values, 1.0) @ vectors.T
+        if genetic and pedigree.fixed_groups:
+            free = vectors[:genetic, values <= _CONFOUNDED]
+            self.groups_confounded = self._separates_animals(free, scale[:genetic])
+
+    def _separates_animals(self, free: Floats, scale: Floats) -> bool:
+        """Whether directions that no equation pins do more than shift all animals alike."""
+        animals = self._smooth[self.model.pedigree.groups :]
+        sample = animals[:: len(animals) // 100_000 + 1].astype(np.float64)
+        spread = np.kron(np.cov(sample.T, bias=True), np.eye(self.model.inherited))
+        return bool(np.sum(free * (spread @ free)) > 1e-8 * scale[0] ** 2)
 
     def solve(self, right: Floats, out: Floats) -> None:
         """Adds its correction to `out`."""

@@ -11,7 +11,9 @@ from canonblup.solvers.iteration.survey import survey
 from canonblup.solvers.passes.equations import Eliminated, Equations
 
 PROMISE = 1e-3  # the largest error of a breeding value by default, in genetic SD
-_SAFETY = 2.0  # the estimate of the error is not a bound
+# The estimate of the error is no bound: it cannot see a slow direction that the iteration has not
+# met yet. Those are likelier when the coarse solve has no room for all groups and fixed effects.
+_SAFETY, _SAFETY_IF_INCOMPLETE = 2.5, 25.0
 _EFFECTS_RESIDUAL = 1e-4  # the default also holds the other effects to this residual
 _ROUNDING = 1e-14  # no relative residual below this carries information
 
@@ -37,6 +39,7 @@ class Ending:
 
     failure: str = ""
     residual: float = 0.0
+    groups_confounded: bool = False  # beyond a common shift, so that the solution is not unique
     history: list[Round] = field(default_factory=list)
     eliminated: Eliminated = field(default_factory=Eliminated)
 
@@ -53,6 +56,8 @@ def iterate(
     first = survey(equations, x, methods.VIEWS[settings.method])
     solver = methods.preconditioner(equations, first, settings.method, settings.fixed_apart)
     gradient, right_norm = first.gradient, first.right_norm
+    safety = _SAFETY if first.coarse.complete else _SAFETY_IF_INCOMPLETE
+    ending.groups_confounded = first.coarse.groups_confounded
     del first
     if not right_norm:
         x[:], right_norm = 0.0, np.inf
@@ -65,7 +70,7 @@ def iterate(
     def met(relative: float, error: float) -> bool:
         if tolerance:
             return relative <= tolerance
-        small_error = _SAFETY * error <= PROMISE and relative <= _EFFECTS_RESIDUAL
+        small_error = safety * error <= PROMISE and relative <= _EFFECTS_RESIDUAL
         return small_error or relative <= 100 * _ROUNDING
 
     def room(needed: int) -> bool:

@@ -25,6 +25,10 @@ VIEWS: dict[Method, View] = {
     "diagonal": "univariate",
 }
 
+# A sweep takes an animal's records at face value, but a move that its contemporaries share is taken
+# up by their fixed effect, and meets no information at all. The middle suits both kinds of move.
+_USABLE = 0.5
+
 
 def preconditioner(
     equations: Equations, survey: Survey, method: Method, fixed_apart: bool
@@ -36,6 +40,8 @@ def preconditioner(
         for prior in ("fixed", "independent")
     )
     relaxation = 1.0
+    if method != "jacobi":
+        information *= _USABLE
     if method == "block":
         direct, maternal, permanent = (
             _univariate(equations, information, basis, inherited) if basis.size else None
@@ -50,6 +56,9 @@ def preconditioner(
     if fixed_apart:
         steps.insert(0, Step(None, fixed))
     else:
+        # Later steps must see the small fixed effects move; else the coarse solve is enough.
+        alone = method != "block"
+        fixed = tuple(b for b in fixed if not (alone and b in survey.coarse.blocks))
         steps[0] = Step(steps[0].animals, steps[0].others + fixed)
     steps = [step for step in steps if step.animals or step.others] or steps[:1]
     return Preconditioner(equations, survey.information, steps, survey.coarse, relaxation)

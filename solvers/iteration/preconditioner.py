@@ -42,6 +42,8 @@ class Preconditioner:
 
     def solve(self, right: Floats, out: Floats) -> None:
         if len(self._steps) == 1:
+            for b in self._coarse.blocks:
+                self._equations.model.part(out, b)[:] = 0.0
             self._take(self._steps[0], right, out)
         else:
             self._alternate(right, out)

@@ -60,8 +60,8 @@ def jacobi(
     """Second-order Jacobi: each pass imputes at the current solutions, and the relaxed update
     gains a growing part of the last move (Nesterov), which is dropped when it leads uphill.
 
-    A run between two such restarts lasts about 4 sqrt(condition) rounds, which gives the factor
-    between an update and the error.
+    A run between two such restarts lasts about 4 sqrt(condition) rounds, which is also about
+    the ratio of the error to a move. Moves vary much within a run, hence the wide margin.
     """
     threads = equations.threads
     relaxation = 0.5  # the steps and the coarse solve each have eigenvalues up to 1
@@ -76,7 +76,7 @@ def jacobi(
         threads.combine(1.0, x, 1.0, update)
         equations.gradient(x, gradient)
         known.condition = max(known.condition, (run / 4) ** 2, 100.0)
-        yield 10 * np.sqrt(known.condition) * _largest_genetic(equations, update)
+        yield 100 * np.sqrt(known.condition) * _largest_genetic(equations, update)
 
 
 def _condition(alphas: Floats, betas: Floats) -> float:

@@ -41,6 +41,10 @@ class Pedigree:
     def __len__(self) -> int:
         return len(self.sire)
 
+    @property
+    def fixed_groups(self) -> bool:
+        return self.groups > 0 and bool(self.precision[0] == 0)
+
     @cached_property
     def offspring(self) -> tuple[Ints, Ints]:
         return offspring(self.sire, self.dam)
