@@ -1,3 +1,5 @@
+"""`report.html`: one page without scripts or outside files, drawn from a summary and a digest."""
+
 from typing import Any
 
 from canonblup.io.location import Location
@@ -11,4 +13,10 @@ def write_report(
     summary: dict[str, Any],
     details: dict[str, Any],
 ) -> None:
-    target.write_whole(b"")
+    """`command` is "run", "reml" or "validate". `details` is the pipeline's overview."""
+    from canonblup.io.report.evaluation import evaluation_page
+    from canonblup.io.report.page import render
+
+    if command != "run":
+        return target.write_whole(b"")
+    target.write_whole(render(evaluation_page(model, summary, details)).encode(errors="replace"))

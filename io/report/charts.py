@@ -1,0 +1,116 @@
+"""Lays out charts: round ticks, and places in percent, so that a plot stretches but not its text."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from canonblup.io.report.page import Cell, Chart
+from canonblup.io.report.wording import number
+
+_MOST_DOTS = 30
+_LEAST_LOGGED = 1e-17
+
+
+class Axis(NamedTuple):
+    start: float
+    stop: float
+    marks: list[tuple[float, str]]
+
+    def across(self, value: float) -> float:
+        return round(100 * (value - self.start) / (self.stop - self.start), 1)
+
+    def down(self, value: float) -> float:
+        return round(100 - self.across(value), 1)
+
+
+def axis(low: float, high: float, *, whole: bool = False, widen: bool = False) -> Axis:
+    """`whole` keeps ticks on integers. `widen` makes the axis begin and end on a tick."""
+    if high - low <= max(1e-12 * abs(high), 1e-200):
+        margin = 1 if whole or abs(high) < 1e-100 else abs(high) / 10
+        low, high = low if widen and not low else low - margin, high + margin
+    rough = max((high - low) / 5, whole)
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = next(k * power for k in (1, 2, 5, 10, 20) if k * power >= rough * (1 - 1e-9))
+    if widen:
+        low, high = step * math.floor(low / step + 1e-9), step * math.ceil(high / step - 1e-9)
+    places = range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+    size = max(abs(low), abs(high))
+    return Axis(low, high, [(k * step, _label(k * step, step, size)) for k in places])
+
+
+def _label(value: float, step: float, size: float) -> str:
+    if not value:
+        return "0"
+    if size < 1e-4 or size >= 1e9:
+        return f"{value:.12g}"
+    for unit, letter in ((1e6, "M"), (1e3, "k")):
+        if size >= 3 * unit and step >= unit:
+            return f"{value / unit:g}{letter}"
+    return f"{value:.{max(-math.floor(math.log10(step) + 1e-9), 0)}f}"
+
+
+def _frame(title: str, note: str, x_label: str, x: Axis, y: Axis, style: str) -> Chart:
+    across = [(x.across(at), label) for at, label in x.marks]
+    return Chart(title, note, x_label, across, [(y.down(at), s) for at, s in y.marks], style)
+
+
+def line_chart(
+    title: str,
+    note: str,
+    x_label: str,
+    xs: Sequence[int],
+    ys: Sequence[float | None],
+    *,
+    style: str = "",
+    level: float | None = None,
+    logarithmic: bool = False,
+) -> list[Chart]:
+    """The chart, or none if there is no point. `level` is drawn as a dashed line."""
+
+    def height(value: float) -> float:
+        return math.log10(max(value, _LEAST_LOGGED)) if logarithmic else value
+
+    points = [(x, y) for x, y in zip(xs, ys, strict=True) if y is not None and math.isfinite(y)]
+    if not points:
+        return []
+    heights = [height(y) for _, y in points] + ([] if level is None else [height(level)])
+    x = axis(min(xs), max(xs), whole=True)
+    y = axis(min(heights), max(heights), whole=logarithmic, widen=True)
+    if logarithmic:
+        y = y._replace(marks=[(at, f"1e{at:.0f}" if at else "1") for at, _ in y.marks])
+    scale = None if logarithmic else (y.stop - y.start) / 10
+    dots = [(x.across(a), y.down(height(b)), f"{a}: {number(b, scale)}") for a, b in points]
+    return [
+        _frame(title, note, x_label, x, y, style)._replace(
+            line="M" + " ".join(f"{left},{top}" for left, top, _ in dots),
+            dots=dots if len(dots) <= _MOST_DOTS else (),
+            rule=None if level is None else y.down(height(level)),
+        )
+    ]
+
+
+def bar_chart(
+    title: str,
+    note: str,
+    x_label: str,
+    centres: Sequence[float],
+    counts: Sequence[int],
+    width: float,
+    *,
+    style: str = "",
+) -> Chart:
+    """A `width` of 1 is for whole numbers, such as years."""
+    x = axis(centres[0] - width / 2, centres[-1] + width / 2, whole=width == 1)
+    y = axis(0, max(counts), whole=True, widen=True)
+    broad = min(max(round(85 * width / (x.stop - x.start), 1), 0.3), 12)
+    bars = "".join(
+        # However few it counts, a bar stays visible: the tails are where errors show.
+        f"M{x.across(centre) - broad / 2:.1f},100V{min(y.down(count), 99.3)}h{broad}V100z"
+        for centre, count in zip(centres, counts, strict=True)
+        if count
+    )
+    return _frame(title, note, x_label, x, y, style)._replace(bars=bars)
+
+
+def bar(fraction: float) -> Cell:
+    return Cell(style="picture", bar=min(max(fraction, 0), 1))

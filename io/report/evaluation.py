@@ -1,0 +1,229 @@
+"""The page of `run`."""
+
+from canonblup.io.model_file import ModelFile
+from canonblup.io.report.charts import bar_chart, line_chart
+from canonblup.io.report.inputs import Facts, full_page, messages, model_section
+from canonblup.io.report.page import (
+    Block,
+    Cell,
+    Chart,
+    Fold,
+    Grid,
+    Page,
+    Section,
+    Table,
+    Text,
+    Tiles,
+)
+from canonblup.io.report.variances import given_components
+from canonblup.io.report.wording import BLANK, clipped, counted, fixed, number, percent
+
+_RECENT_YEARS = 10
+_MOST_UNFOLDED = 12  # charts of a kind
+_FIRST_RUN = "the store holds no earlier result"
+
+
+def evaluation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
+    figures = [(key.title(), f"{summary[key]:,}") for key in ("animals", "records")]
+    figures += [
+        ("Equations", f"{summary['equations']:,}"),
+        ("Mean inbreeding", percent(details["distributions"]["inbreeding"]["mean"], 2)),
+        ("Rows with problems", f"{summary['problems']:,}"),
+        ("Iteration", "Converged" if summary["converged"] else "Not converged"),
+    ]
+    sections = [
+        _trends(model, details),
+        _top(model, details),
+        _distributions(details),
+        _changes(model, summary, details),
+        _convergence(summary),
+        model_section(model, details),
+    ]
+    return full_page("Genetic evaluation", model, summary, details, [Tiles(figures)], sections)
+
+
+def _grid(charts: list[Chart], what: str) -> list[Block]:
+    blocks: list[Block] = [Grid(charts[:_MOST_UNFOLDED])] if charts else []
+    if rest := charts[_MOST_UNFOLDED:]:
+        blocks.append(Fold(f"{what}: {len(rest)} more", [Grid(rest)]))
+    return blocks
+
+
+def _spread(details: Facts, name: str) -> float:
+    """The SD of a column, which sets its decimals."""
+    return float((details["distributions"].get(name) or {}).get("deviation", 0.0))
+
+
+def _base(model: ModelFile) -> str:
+    if base := model.spec.base:
+        return f"Zero is the mean of the animals whose “{base.column}” is {base.value}."
+    return "No base is set, so zero is the model's own origin."
+
+
+def yearly_change(years: list[int], means: list[float], sizes: list[int]) -> float | None:
+    """The regression of the animals' values on their birth year."""
+    if len(years) < 2:
+        return None
+    centre = sum(n * year for n, year in zip(sizes, years, strict=True)) / sum(sizes)
+    weights = [n * (year - centre) for n, year in zip(sizes, years, strict=True)]
+    products = sum(w * mean for w, mean in zip(weights, means, strict=True))
+    return products / sum(w * (year - centre) for w, year in zip(weights, years, strict=True))
+
+
+def _trends(model: ModelFile, details: Facts) -> Section:
+    trends, genetic = details["trends"], given_components(model)[0]
+    years, sizes, means = trends["years"], trends["animals"], trends["means"]
+    if not years:
+        text = "Trends need birth years: give the pedigree a column “born” of years or dates."
+        return Section("Trends", [Text(text, "note")])
+    recent = slice(-_RECENT_YEARS, None)
+
+    charts = []
+    for name in details["top"]:
+        slope, note = yearly_change(years[recent], means[name][recent], sizes[recent]), ""
+        if slope is not None:
+            note = f"{number(slope, _spread(details, name) / 10, '+')} a year"
+            if variance := genetic.variance(name):
+                note += f", or {fixed(slope / variance**0.5, 3, '+')} genetic SD"
+        charts += line_chart(name, note, "Birth year", years, means[name], level=0)
+    inbred = [100 * mean for mean in means["inbreeding"]]
+    slope = yearly_change(years[recent], inbred[recent], sizes[recent])
+    note = "" if slope is None else f"{fixed(slope, 3, '+')} percentage points a year"
+    born = f"{trends['undated']:,} more have no birth year" if trends["undated"] else ""
+    population = [
+        *line_chart("Inbreeding, %", note, "Birth year", years, inbred, style="second", level=0),
+        bar_chart("Animals born", born, "Birth year", years, sizes, 1, style="third"),
+    ]
+
+    rows = [
+        [str(year), f"{sizes[k]:,}", percent(means["inbreeding"][k], 2)]
+        + [number(means[name][k], _spread(details, name)) for name in details["top"]]
+        for k, year in enumerate(years)
+    ]
+    table = Table("", ["Birth year", "Animals", "Inbreeding", *details["top"]], rows)
+    text = f"Mean breeding value by birth year. {_base(model)}"
+    if len(years) > 1:
+        text += f" Yearly changes are fitted to {years[recent][0]}{BLANK}{years[-1]}."
+    blocks = [Text(text, "note"), *_grid(charts, "Genetic trends"), Grid(population)]
+    return Section("Trends", [*blocks, Fold("The means as a table", [table])])
+
+
+def _top(model: ModelFile, details: Facts) -> Section:
+    dated = bool(details["trends"]["years"])
+
+    def table(name: str, animals: list[Facts]) -> Table:
+        shown = animals[0]["values"]
+        others = [other for other in details["top"] if other != name and other in shown]
+        reliability = [key for key in [f"{name}_reliability"] if key in shown]
+        reliability = [key for key in reliability if key not in details["top"]]
+        head = ["Animal", name, *["Reliability" for _ in reliability], *others, "Inbreeding"]
+        head += ["Records", "Offspring", *(["Born"] if dated else [])]
+        rows = []
+        for animal in animals:
+            values, parents = animal["values"], [animal["sire"], animal["dam"]]
+            pedigree = " × ".join(p or "unknown" for p in parents) if any(parents) else ""  # noqa: RUF001
+            row: list[str | Cell] = [Cell(animal["animal"], below=pedigree)]
+            row += [Cell(number(values[name], _spread(details, name), "+"), "strong")]
+            row += [fixed(values[key]) for key in reliability]
+            row += [number(values[other], _spread(details, other), "+") for other in others]
+            row += [percent(values["inbreeding"]), f"{animal['records']:,}"]
+            row += [f"{animal['offspring']:,}"]
+            rows.append(
+                [*row, BLANK if animal["born"] is None else str(animal["born"])][: len(head)]
+            )
+        return Table("", head, rows)
+
+    blocks: list[Block] = [
+        Text(
+            "The extremes among all animals, living or not, each with its sire and dam. "
+            f"Values are in the traits' own units. {_base(model)}",
+            "note",
+        )
+    ]
+    for k, (name, ends) in enumerate(details["top"].items()):
+        lowest = Fold(f"Lowest for {name}", [table(name, ends["lowest"])])
+        blocks.append(Fold(f"Highest for {name}", [table(name, ends["highest"]), lowest], not k))
+    return Section("Top animals", blocks)
+
+
+def _distributions(details: Facts) -> Section:
+    def histogram(name: str, x_label: str, style: str) -> Chart:
+        column = details["distributions"][name]
+        least, most, counts, spread = (column[k] for k in ("least", "most", "counts", "deviation"))
+        mean, low, high = (number(v, spread) for v in (column["mean"], least, most))
+        note = f"Mean {mean}, SD {number(spread)}, from {low} to {high}"
+        width = (most - least) / len(counts)
+        centres = [least + (k + 0.5) * width for k in range(len(counts))]
+        return bar_chart(name, note, x_label, centres, counts, width, style=style)
+
+    values = [histogram(name, "Breeding value", "") for name in details["top"]]
+    reliabilities = [
+        histogram(name, "Reliability", "third")
+        for name, column in details["distributions"].items()
+        if column and name.endswith("_reliability") and name not in details["top"]
+    ]
+    note = Text("The number of animals in each class of values.", "note")
+    blocks = [note, *_grid(values, "Breeding values"), *_grid(reliabilities, "Reliabilities")]
+    return Section("Distributions", blocks)
+
+
+def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
+    reasons, comparison = summary["reasons"], summary.get("comparison")
+    blocks: list[Block] = []
+    if not reasons:
+        blocks.append(Text("Nothing changed since the last run, so its result stands."))
+    elif reasons != [_FIRST_RUN]:
+        blocks += [Text("Why the work was done again:", "note"), messages(model, reasons)]
+    if not comparison:
+        return Section("Changes", blocks)
+    if not reasons:
+        blocks.append(Text("That result differed from the one before it as follows.", "note"))
+    keys = ("animals_added", "animals_removed", "records_added")
+    blocks.append(
+        Tiles([(k.replace("_", " ").capitalize(), fixed(comparison[k], 0)) for k in keys])
+    )
+    head = ["Trait", "Correlation", "Mean shift", "Mean shift, SD", "Largest change, SD"]
+    rows = [
+        [
+            name,
+            fixed(change["correlation"], 4),
+            number(change["mean_shift"], _spread(details, name) / 10, "+"),
+            fixed(change["mean_shift_sd"], 3, "+"),
+            fixed(change["largest_change_sd"], 3),
+        ]
+        for name, change in comparison["traits"].items()
+    ]
+    movers = [
+        [clipped(mover["animal"]), mover["trait"]]
+        + [number(mover[k], _spread(details, mover["trait"]), "+") for k in ("before", "after")]
+        + [fixed(mover["change_sd"], 2, "+")]
+        for mover in comparison["movers"]
+    ]
+    tables = [
+        Table("Animals in both runs", head, rows),
+        Table("Largest changes", ["Animal", "Trait", "Before", "After", "Change, SD"], movers, 2),
+    ]
+    blocks += [table for table in tables if table.rows]
+    return Section(
+        "Changes", [*blocks, Text("SD is the trait's genetic standard deviation.", "note")]
+    )
+
+
+def _convergence(summary: Facts) -> Section:
+    history = summary["history"]
+    passes = [step["passes"] for step in history]
+    text = f"The relative residual, recomputed at the end, is {summary['relative_residual']:.1e}."
+    if summary["passes"]:
+        text = (
+            f"Solving took {counted(summary['passes'], 'pass', 'passes')} over the records. {text}"
+        )
+    charts = []
+    for key, title, note, level in (
+        ("residual", "Relative residual", "Of the equations", summary["options"]["tolerance"]),
+        ("error", "Estimated error", "The largest in a breeding value, in genetic SD", None),
+    ):
+        ys = [step[key] for step in history]
+        charts += line_chart(
+            title, note, "Pass", passes, ys, style="third", level=level, logarithmic=True
+        )
+    return Section("Convergence", [Text(text, "note"), *_grid(charts, "")])

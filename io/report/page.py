@@ -1,0 +1,92 @@
+"""The blocks that pages are made of. They hold plain text; only the template makes markup."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jinja2
+
+
+class Text(NamedTuple):
+    text: str
+    style: str = ""  # "note" or "alert"
+
+
+class Bullets(NamedTuple):
+    items: Sequence[str]
+    style: str = ""
+
+
+class Tiles(NamedTuple):
+    figures: Sequence[tuple[str, str]]  # what it is, and the figure
+
+
+class Cell(NamedTuple):
+    text: str = ""
+    style: str = ""
+    below: str = ""  # a second, smaller line
+    shade: float = 0.0  # from -1 to 1
+    bar: float | None = None  # from 0 to 1
+    span: tuple[float, float, float, float] | None = None  # low, point, high, target; in percent
+
+
+class Table(NamedTuple):
+    caption: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str | Cell]]
+    words: int = 1  # the leading columns that hold text rather than numbers
+
+
+class Chart(NamedTuple):
+    """Places are in percent of the plot, from its top left corner."""
+
+    title: str
+    note: str
+    x_label: str
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    style: str
+    line: str = ""  # SVG paths
+    bars: str = ""
+    dots: Sequence[tuple[float, float, str]] = ()  # with what hovering shows
+    rule: float | None = None  # a level to compare with
+
+
+class Grid(NamedTuple):
+    blocks: Sequence["Block"]
+    style: str = "charts"  # or "tables"
+
+
+class Fold(NamedTuple):
+    title: str
+    blocks: Sequence["Block"]
+    open: bool = False
+
+
+Block = Text | Bullets | Tiles | Table | Chart | Grid | Fold
+
+
+class Section(NamedTuple):
+    title: str
+    blocks: Sequence[Block]  # without any, the section is left out
+
+
+class Page(NamedTuple):
+    title: str
+    subject: str
+    opening: Sequence[Block]
+    sections: Sequence[Section]
+    footer: str
+
+
+def render(page: Page) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(os.path.dirname(__file__)),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        optimized=False,  # folding constants takes longer than it saves in one rendering
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment.get_template("page.html").render(page=page)
