@@ -12,7 +12,15 @@ from canonblup.io.results import publishing
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job, log, open_job
 from canonblup.options import Method, Options, Reliability, TraitModels
-from canonblup.rerun import describe_inputs, reasons
+from canonblup.rerun import (
+    MOVERS,
+    PUBLISHED,
+    baseline,
+    comparison,
+    describe_inputs,
+    in_words,
+    reasons,
+)
 
 if TYPE_CHECKING:
     import polars as pl
@@ -91,32 +99,51 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
         covariances(job.model, job.options)  # refuses before any work
     with job.stage("fingerprint"):
         inputs = describe_inputs(job)
-    last = job.store.get(_KIND, "")
+    result, last = job.store.get(_KIND, ""), job.store.get(PUBLISHED, "")
     why = reasons(inputs, last.facts["inputs"] if last else None, job.store.damaged)
+    if not (why or result):
+        why = ["the store no longer holds the last result"]
     for reason in why or ["nothing changed, so the stored result stands"]:
         log.info("Plan: %s", reason)
 
-    if last and not why:
-        result, summary = last, last.facts["summary"] | {"passes": 0, "start": "stored result"}
-        job.chunks["reused"] = last.facts["chunks"]
-        job.warn(*last.facts["warnings"])
+    if result and not why:
+        summary = result.facts["summary"] | {"passes": 0, "start": "stored result"}
+        job.chunks["reused"] = result.facts["chunks"]
+        job.warn(*result.facts["warnings"])
     else:
-        # Imported here, so that a run with nothing to do loads no numerical library.
-        from canonblup.prepare.covariances import covariances
-        from canonblup.stages import compute
-
-        passing = len(job.warnings)  # those so far are about the store, not the result
-        computed = compute(job, covariances(job.model, job.options), digest(inputs))
-        summary = computed.facts["summary"]
-        facts = computed.facts | {"inputs": inputs, "warnings": job.warnings[passing:]}
-        result = Entry(computed.files, facts | {"chunks": sum(job.chunks.values())})
+        result = _compute(job, inputs)
+        summary = result.facts["summary"]
 
     summary = summary | {"reasons": why}
-    summary = _publish(job, result, summary, out) if out else summary | job.provenance()
+    tables = [file for file in result.files if file.role != MOVERS]
+    if last:
+        with job.stage("publish"):
+            summary["comparison"], movers = comparison(job, last, result)
+        tables.append(movers)
+        for line in in_words(summary["comparison"]):
+            log.info("Since the last result: %s", line)
+    elif job.store.damaged:
+        job.warn("The store holds no sound earlier result, so there is no comparison.")
+    shown = Entry(tables, result.facts)
+    summary = _publish(job, shown, summary, out) if out else summary | job.provenance()
     # Only a published result may become the one that the next run is compared with.
     job.store.put(_KIND, "", result)
+    job.store.put(PUBLISHED, "", baseline(job, result, inputs))
     job.store.commit()
-    return result, summary
+    return shown, summary
+
+
+def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
+    # Imported here, so that a run with nothing to do loads no numerical library.
+    from canonblup.prepare.covariances import covariances
+    from canonblup.publish.comparison import NO_MOVERS
+    from canonblup.stages import compute
+
+    passing = len(job.warnings)  # those so far are about the store, not the result
+    computed = compute(job, covariances(job.model, job.options), digest(inputs))
+    facts = {"warnings": job.warnings[passing:], "chunks": sum(job.chunks.values())}
+    no_movers = job.store.write(MOVERS, [NO_MOVERS.to_arrow()])  # for a rerun with no change
+    return Entry([*computed.files, no_movers], computed.facts | facts)
 
 
 def _publish(job: Job, result: Entry, summary: dict[str, Any], out: Location) -> dict[str, Any]:
