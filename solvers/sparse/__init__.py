@@ -1,0 +1,1 @@
+"""The equations as a sparse matrix: assembly, Cholesky factor and selected inverse."""
