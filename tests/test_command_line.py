@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -63,12 +64,10 @@ def test_a_terminal_shows_stage_pass_and_residual(tmp_path):
     with subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process:
         os.close(terminal)
         shown = b""
-        with (
-            open(screen, "rb", buffering=0) as reader,
-            pytest.raises(OSError, match="Input/output"),
-        ):  # noqa: PT012
-            while True:
-                shown += reader.read(1 << 16)
+        # Linux ends a terminal's output with an error, not with an empty read.
+        with open(screen, "rb", buffering=0) as reader, suppress(OSError):
+            while piece := reader.read(1 << 16):
+                shown += piece
     assert process.returncode == 0
     assert re.search(rb"solve: pass \d+: residual", shown)
 

@@ -1,0 +1,1 @@
+"""Measures speed and memory on simulated populations; see docs/performance.md."""

@@ -1,0 +1,153 @@
+"""Workloads, and commands measured as a user would run them."""
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import tomllib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+import tomli_w
+
+Outcome = TypeVar("Outcome")
+
+# A child inherits its parent's peak memory, so a small process must start the one that is measured.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float  # peak resident memory
+    summary: dict[str, Any]
+    out: Path
+
+    @property
+    def passes(self) -> int:
+        return int(self.summary["passes"])
+
+    @property
+    def stages(self) -> str:
+        return ", ".join(f"{k} {v:.1f}" for k, v in self.summary["seconds"].items() if v >= 0.05)
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    generator: Path
+    cases: Path
+    repeats: int
+
+    def workload(self, kind: str, animals: int, **options: int) -> Path:
+        """The model file of a population, which is written on first use."""
+        name = "-".join([kind, str(animals), *(f"{key}{value}" for key, value in options.items())])
+        model = self.folder / name / "model.toml"
+        if not model.exists():
+            apart(_generate, self.generator, kind, animals, model.parent, options)
+        return model
+
+    def once(
+        self,
+        model: Path,
+        *options: object,
+        command: str = "run",
+        out: str = "out",
+        cold: bool = True,
+    ) -> Run:
+        target = self.folder / out
+        if cold:
+            shutil.rmtree(target, ignore_errors=True)
+        os.sync()  # earlier runs' writing must not be charged to this one
+        words = [sys.executable, "-m", "canonblup", command, model, "--out", target, *options]
+        done = subprocess.run(
+            [sys.executable, "-c", _MEASURE, *map(str, words)],
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        if done.returncode:
+            raise SystemExit(done.stderr[-2000:])
+        seconds, peak = map(float, done.stdout.split())
+        peak *= 1 if sys.platform == "darwin" else 1024
+        return Run(seconds, peak / 1e9, json.loads((target / "summary.json").read_text()), target)
+
+    def timed(self, model: Path, *options: object, command: str = "run") -> Run:
+        """The median of some cold runs, after one that compiles the kernels."""
+        runs = [self.once(model, *options, command=command) for _ in range(self.repeats + 1)]
+        return median(runs[1:])
+
+    def exact(self, model: Path) -> Path:
+        return self.once(model, "--tolerance", 1e-10, out="exact").out
+
+
+def median(runs: list[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
+def apart(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    """In a process of its own, which gives all of its memory back."""
+    from multiprocessing import get_context
+
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _generate(
+    generator: Path, kind: str, animals: int, folder: Path, options: dict[str, int]
+) -> None:
+    spec = importlib.util.spec_from_file_location("population", generator)
+    assert spec
+    assert spec.loader
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.write(kind, animals, folder, **options)
+
+
+def variant(model: Path, name: str, change: Callable[[dict[str, Any]], object]) -> Path:
+    """Another model for the same data."""
+    content = tomllib.loads(model.read_text())
+    change(content)
+    model.with_name(f"{name}.toml").write_text(tomli_w.dumps(content))
+    return model.with_name(f"{name}.toml")
+
+
+def error(model: Path, out: Path, exact: Path) -> float:
+    """The largest error of a breeding value, in genetic SD."""
+    content = tomllib.loads(model.read_text())
+    deviations = np.sqrt(np.diag(np.atleast_2d(content["genetic"]["covariance"])))
+    ours, theirs = (
+        pl.read_parquet(folder / "breeding_values.parquet")[:, 1 : 1 + len(deviations)].to_numpy()
+        for folder in (out, exact)
+    )
+    return float(np.abs((ours - theirs) / deviations).max())
+
+
+def table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    """Prints Markdown, a row as soon as it is measured."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def best_of(count: int, action: Callable[[], object]) -> float:
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)

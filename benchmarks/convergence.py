@@ -1,0 +1,93 @@
+"""Passes and true errors: by size, on hard populations, and by method."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.bench import Bench, error, table, variant
+
+Rows = Iterator[list[object]]
+
+
+def _checked(bench: Bench, model: Path) -> list[object]:
+    run = bench.once(model)
+    return [run.passes, f"{error(model, run.out, bench.exact(model)):.0e}"]
+
+
+def passes(bench: Bench) -> None:
+    rows = (
+        [f"`{kind}`", target]
+        + [cell for n in (100_000, 1_000_000) for cell in _checked(bench, bench.workload(kind, n))]
+        for kind, target in (("dairy", 35), ("beef", 65), ("repeated", 120))
+    )
+    table("Passes", ["Workload", "Target", "100,000", "Error", "1,000,000", "Error"], rows)
+
+
+def hard(bench: Bench) -> None:
+    def correlated(model: dict[str, Any]) -> None:
+        deviations = np.sqrt(np.diag(model["genetic"]["covariance"]))
+        correlation = 0.95 + 0.05 * np.eye(len(deviations))
+        model["genetic"]["covariance"] = (correlation * np.outer(deviations, deviations)).tolist()
+
+    def heritable(model: dict[str, Any]) -> None:
+        model["residual"]["covariance"] = (np.array(model["residual"]["covariance"]) / 20).tolist()
+
+    def grouped(model: dict[str, Any]) -> None:
+        model["pedigree"].update(group_by=["born"], group_variance=100.0)
+
+    def fixed(model: dict[str, Any]) -> None:
+        model["pedigree"].update(group_variance="fixed")
+
+    n, load = 100_000, bench.workload
+    models = {
+        "`dairy`, herd-years of 3": load("dairy", n, cohort_per_herd=3, seed=2),
+        "`repeated`, cohorts of 2 in a herd": load("repeated", n, cohort_per_herd=2, seed=3),
+        "`dairy`, eight traits": load("dairy", n, traits=8, seed=4),
+        "`dairy`, eight traits, correlations 0.95": variant(
+            load("dairy", n, traits=8, seed=4), "correlated", correlated
+        ),
+        "`dairy`, a twentieth of the residual variance": variant(
+            load("dairy", n), "heritable", heritable
+        ),
+        "`repeated`, fixed groups": variant(load("repeated", n), "fixed", fixed),
+        "`beef`, 40 groups of variance 100": variant(load("beef", n), "grouped", grouped),
+        "`dairy` 1,000,000, 40 groups of variance 100": variant(
+            load("dairy", 10 * n), "grouped", grouped
+        ),
+    }
+    rows = ([name, *_checked(bench, model)] for name, model in models.items())
+    table("Harder populations", ["Population", "Passes", "Error"], rows)
+
+
+def methods(bench: Bench) -> None:
+    choices = [
+        "--method pcg",
+        "--method block",
+        "--method jacobi",
+        "--method diagonal --approximate",
+        "--reduced",
+        "--trait-models blocks",
+        "--trait-models duplication",
+        "--trait-models duplication --approximate",
+    ]
+
+    def rows() -> Rows:
+        for kind in ("dairy", "beef"):
+            model = bench.workload(kind, 100_000)
+            exact = bench.exact(model)
+            for choice in choices:
+                run = bench.timed(model, *choice.split())
+                solve, off = run.summary["seconds"]["solve"], error(model, run.out, exact)
+                equations = f"{run.summary['equations']:,}"
+                yield [
+                    f"`{kind}`",
+                    f"`{choice}`",
+                    equations,
+                    run.passes,
+                    f"{solve:.2f}",
+                    f"{off:.0e}",
+                ]
+
+    table("Methods", ["Workload", "Options", "Equations", "Passes", "Solve, s", "Error"], rows())

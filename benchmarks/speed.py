@@ -1,0 +1,144 @@
+"""Time and memory of whole commands."""
+
+import shutil
+from pathlib import Path
+from statistics import median as middle
+from typing import Any
+
+import polars as pl
+
+from benchmarks import baseline
+from benchmarks.bench import Bench, Run, apart, error, median, table, variant
+
+_HEADER = ["Run", "Seconds", "Peak GB", "Passes", "Seconds by stage"]
+
+
+def _row(name: str, run: Run) -> list[object]:
+    return [name, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", run.passes, run.stages]
+
+
+def speed(bench: Bench) -> None:
+    model = bench.workload("dairy", 1_000_000)
+    exact, run = bench.exact(model), bench.timed(model)
+    rounds, seconds, gigabytes = apart(baseline.solve, model, exact, 1e-3)
+    theirs = ["SciPy, iterations only", f"{seconds:.1f}", f"{gigabytes:.2f}", rounds, ""]
+    table("Against the baseline", _HEADER, [_row("canonblup, whole run", run), theirs])
+    print(f"\nRatio: {seconds / run.seconds:.1f}. Our error: {error(model, run.out, exact):.0e}.")
+
+
+def workers(bench: Bench) -> None:
+    rows = []
+    for animals in (1_000_000, 2_000_000):
+        model = bench.workload("dairy", animals)
+        bench.once(model)
+        pairs = [
+            [bench.once(model, "--workers", count).summary["seconds"]["solve"] for count in (1, 2)]
+            for _ in range(bench.repeats)
+        ]
+        one, two = map(middle, zip(*pairs, strict=True))
+        rows.append([f"{animals:,}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
+    table("Solve stage by workers", ["Animals", "One, s", "Two, s", "Ratio"], rows)
+
+
+def memory(bench: Bench) -> None:
+    small = bench.timed(bench.workload("dairy", 1_000_000))
+    large = bench.once(bench.workload("dairy", 10_000_000), "--memory", "4GB")
+    bench.once(bench.workload("repeated", 100_000))
+    deep = bench.once(bench.workload("repeated", 1_000_000, lactations=60), "--memory", "2GB")
+    rows = [
+        _row("`dairy` 1,000,000", small),
+        _row("`dairy` 10,000,000, `--memory 4GB`", large),
+        _row(f"`repeated` 1,000,000, {deep.summary['records']:,} records, `--memory 2GB`", deep),
+    ]
+    table("Size and memory", _HEADER, rows)
+    print(f"\nTen times the animals took {large.seconds / small.seconds:.1f} times as long.")
+
+
+def national(bench: Bench) -> None:
+    bench.once(bench.workload("dairy", 100_000))
+    table(
+        "National size",
+        _HEADER,
+        [_row("`dairy` 50,000,000", bench.once(bench.workload("dairy", 50_000_000)))],
+    )
+
+
+def small(bench: Bench) -> None:
+    table("A small case", _HEADER, [_row("`pigs`", bench.timed(bench.cases / "pigs/model.toml"))])
+
+
+def rerun(bench: Bench) -> None:
+    lake = bench.folder / "lake"
+    shutil.rmtree(lake, ignore_errors=True)
+    shutil.copytree(bench.workload("dairy", 2_000_000).parent, lake)
+    model, last, late = (
+        lake / "model.toml",
+        lake / "records/2019.parquet",
+        lake / "records/late.parquet",
+    )
+    records = pl.read_parquet(last)
+    count = pl.scan_parquet(lake / "records").select(pl.len()).collect().item() // 100
+    records.slice(count).write_parquet(last)
+
+    runs: list[tuple[Run, Run, Run]] = []
+    for _ in range(bench.repeats + 1):
+        late.unlink(missing_ok=True)
+        cold, same = bench.once(model), bench.once(model, cold=False)
+        records.head(count).write_parquet(late)
+        runs.append((cold, same, bench.once(model, cold=False)))
+    cold, same, more = (median(list(column[1:])) for column in zip(*runs, strict=True))
+    rows = [
+        [*_row(name, run), f"{run.seconds / cold.seconds:.0%}"]
+        for name, run in (("Cold", cold), ("Unchanged", same), ("1% new records", more))
+    ]
+    table("Reruns of `dairy` 2,000,000", [*_HEADER, "Of cold"], rows)
+    print(f"\nError of the last rerun: {error(model, more.out, bench.exact(model)):.0e}.")
+
+
+def reliability(bench: Bench) -> None:
+    model = bench.workload("dairy", 1_000_000)
+    plain, full = bench.timed(model), bench.timed(model, "--reliability", "approximate")
+    table("Reliabilities", _HEADER, [_row("Without", plain), _row("Approximate", full)])
+    print(f"\nThey add {full.seconds / plain.seconds - 1:.0%}.")
+
+
+def reml(bench: Bench) -> None:
+    def only(*traits: str) -> Any:
+        return lambda model: model.update(traits=list(traits), genetic={}, residual={})
+
+    pigs = bench.folder / "pigs.toml"
+    pigs.write_text(
+        (bench.cases / "pigs/model.toml").read_text().replace("../..", str(bench.cases.parent))
+    )
+    models: dict[str, Path] = {
+        "`pigs`, t5": variant(pigs, "pig", only("t5")),
+        "`pigs`, five traits": variant(pigs, "all-pigs", only("t1", "t2", "t3", "t4", "t5")),
+        "`dairy` 100,000, one trait": variant(bench.workload("dairy", 100_000), "one", only("y1")),
+        "1,000,000 offspring of 1,000 parents": _families(bench.folder / "families"),
+    }
+    runs = ((name, bench.timed(model, command="reml")) for name, model in models.items())
+    rows = (
+        [name, run.summary["method"], f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", run.stages]
+        for name, run in runs
+    )
+    table("Variance components", ["Data", "Method", "Seconds", "Peak GB", "Seconds by stage"], rows)
+
+
+def _families(folder: Path, parents: int = 1000, offspring: int = 1_000_000) -> Path:
+    import numpy as np
+
+    random = np.random.default_rng(1)
+    sire, dam = random.integers(1, parents // 2 + 1, (2, offspring)) + np.array(
+        [[0], [parents // 2]]
+    )
+    value = random.normal(size=parents + 1)
+    y = (value[sire] + value[dam]) / 2 + random.normal(0, np.sqrt(0.5 + 2), offspring)
+    folder.mkdir(exist_ok=True)
+    animal = parents + 1 + np.arange(offspring)
+    pl.DataFrame({"animal": animal, "sire": sire, "dam": dam, "y": y}).write_parquet(
+        folder / "all.parquet"
+    )
+    (folder / "model.toml").write_text(
+        'traits = ["y"]\npedigree.path = "all.parquet"\nrecords.path = "all.parquet"\n'
+    )
+    return folder / "model.toml"
