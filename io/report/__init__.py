@@ -16,7 +16,9 @@ def write_report(
     """`command` is "run", "reml" or "validate". `details` is the pipeline's overview."""
     from canonblup.io.report.evaluation import evaluation_page
     from canonblup.io.report.page import render
+    from canonblup.io.report.validation import validation_page
 
-    if command != "run":
+    if command == "reml":
         return target.write_whole(b"")
-    target.write_whole(render(evaluation_page(model, summary, details)).encode(errors="replace"))
+    page = {"run": evaluation_page, "validate": validation_page}[command]
+    target.write_whole(render(page(model, summary, details)).encode(errors="replace"))

@@ -1,13 +1,14 @@
-"""Lays out charts: round ticks, and places in percent, so that a plot stretches but not its text."""
+"""Lays out charts. Places are in percent, so that a plot stretches but its text does not."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from canonblup.io.report.page import Cell, Chart
+from canonblup.io.report.page import Block, Cell, Chart, Fold, Grid
 from canonblup.io.report.wording import number
 
 _MOST_DOTS = 30
+_MOST_UNFOLDED = 12
 _LEAST_LOGGED = 1e-17
 
 
@@ -24,7 +25,7 @@ class Axis(NamedTuple):
 
 
 def axis(low: float, high: float, *, whole: bool = False, widen: bool = False) -> Axis:
-    """`whole` keeps ticks on integers. `widen` makes the axis begin and end on a tick."""
+    """`whole` keeps ticks on integers. `widen` extends each end to a tick that is near."""
     if high - low <= max(1e-12 * abs(high), 1e-200):
         margin = 1 if whole or abs(high) < 1e-100 else abs(high) / 10
         low, high = low if widen and not low else low - margin, high + margin
@@ -32,7 +33,9 @@ def axis(low: float, high: float, *, whole: bool = False, widen: bool = False) -
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(k * power for k in (1, 2, 5, 10, 20) if k * power >= rough * (1 - 1e-9))
     if widen:
-        low, high = step * math.floor(low / step + 1e-9), step * math.ceil(high / step - 1e-9)
+        below, above = step * math.floor(low / step + 1e-9), step * math.ceil(high / step - 1e-9)
+        low = below if low - below < 0.7 * step else low - 0.15 * step
+        high = above if above - high < 0.7 * step else high + 0.15 * step
     places = range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
     size = max(abs(low), abs(high))
     return Axis(low, high, [(k * step, _label(k * step, step, size)) for k in places])
@@ -77,7 +80,9 @@ def line_chart(
     x = axis(min(xs), max(xs), whole=True)
     y = axis(min(heights), max(heights), whole=logarithmic, widen=True)
     if logarithmic:
-        y = y._replace(marks=[(at, f"1e{at:.0f}" if at else "1") for at, _ in y.marks])
+        y = y._replace(
+            marks=[(at, f"1e{at:.0f}" if abs(at) > 2 else f"{10**at:g}") for at, _ in y.marks]
+        )
     scale = None if logarithmic else (y.stop - y.start) / 10
     dots = [(x.across(a), y.down(height(b)), f"{a}: {number(b, scale)}") for a, b in points]
     return [
@@ -112,5 +117,37 @@ def bar_chart(
     return _frame(title, note, x_label, x, y, style)._replace(bars=bars)
 
 
+def scatter_chart(
+    title: str, note: str, x_label: str, xs: Sequence[float], ys: Sequence[float]
+) -> Chart:
+    """Both axes have one range, and the line is that of equality."""
+    both = axis(min(*xs, *ys), max(*xs, *ys), widen=True)
+    cloud = "".join(f"M{both.across(x)},{both.down(y)}h0" for x, y in zip(xs, ys, strict=True))
+    frame = _frame(title, note, x_label, both, both, "scatter")
+    return frame._replace(line="M0,100 100,0", cloud=cloud)
+
+
+def gallery(charts: Sequence[Chart], what: str = "Charts") -> list[Block]:
+    """Side by side; beyond a screenful, the rest is folded."""
+    blocks: list[Block] = [Grid(charts[:_MOST_UNFOLDED])] if charts else []
+    if rest := charts[_MOST_UNFOLDED:]:
+        blocks.append(Fold(f"{what}: {len(rest)} more", [Grid(rest)]))
+    return blocks
+
+
+def intervals(ranges: Sequence[Sequence[float | None]], target: float) -> list[Cell]:
+    """A picture of each lower limit, estimate and upper limit, all on one scale."""
+    known = [target, *(value for limits in ranges for value in limits if value is not None)]
+    scale = axis(min(known), max(known))
+
+    def picture(low: float | None, point: float | None, high: float | None) -> Cell:
+        if point is None:
+            return Cell()
+        left, right = (scale.across(point if end is None else end) for end in (low, high))
+        return Cell(style="picture", span=(left, scale.across(point), right, scale.across(target)))
+
+    return [picture(*limits) for limits in ranges]
+
+
 def bar(fraction: float) -> Cell:
-    return Cell(style="picture", bar=min(max(fraction, 0), 1))
+    return Cell(style="picture optional", bar=min(max(fraction, 0), 1))

@@ -1,7 +1,7 @@
 """The page of `run`."""
 
 from canonblup.io.model_file import ModelFile
-from canonblup.io.report.charts import bar_chart, line_chart
+from canonblup.io.report.charts import bar_chart, gallery, line_chart
 from canonblup.io.report.inputs import Facts, full_page, messages, model_section
 from canonblup.io.report.page import (
     Block,
@@ -16,10 +16,9 @@ from canonblup.io.report.page import (
     Tiles,
 )
 from canonblup.io.report.variances import given_components
-from canonblup.io.report.wording import BLANK, clipped, counted, fixed, number, percent
+from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent
 
 _RECENT_YEARS = 10
-_MOST_UNFOLDED = 12  # charts of a kind
 _FIRST_RUN = "the store holds no earlier result"
 
 
@@ -42,13 +41,6 @@ def evaluation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
     return full_page("Genetic evaluation", model, summary, details, [Tiles(figures)], sections)
 
 
-def _grid(charts: list[Chart], what: str) -> list[Block]:
-    blocks: list[Block] = [Grid(charts[:_MOST_UNFOLDED])] if charts else []
-    if rest := charts[_MOST_UNFOLDED:]:
-        blocks.append(Fold(f"{what}: {len(rest)} more", [Grid(rest)]))
-    return blocks
-
-
 def _spread(details: Facts, name: str) -> float:
     """The SD of a column, which sets its decimals."""
     return float((details["distributions"].get(name) or {}).get("deviation", 0.0))
@@ -60,7 +52,7 @@ def _base(model: ModelFile) -> str:
     return "No base is set, so zero is the model's own origin."
 
 
-def yearly_change(years: list[int], means: list[float], sizes: list[int]) -> float | None:
+def _yearly_change(years: list[int], means: list[float], sizes: list[int]) -> float | None:
     """The regression of the animals' values on their birth year."""
     if len(years) < 2:
         return None
@@ -80,14 +72,14 @@ def _trends(model: ModelFile, details: Facts) -> Section:
 
     charts = []
     for name in details["top"]:
-        slope, note = yearly_change(years[recent], means[name][recent], sizes[recent]), ""
+        slope, note = _yearly_change(years[recent], means[name][recent], sizes[recent]), ""
         if slope is not None:
-            note = f"{number(slope, _spread(details, name) / 10, '+')} a year"
+            note = f"{number(slope, sign='+')} a year"
             if variance := genetic.variance(name):
                 note += f", or {fixed(slope / variance**0.5, 3, '+')} genetic SD"
         charts += line_chart(name, note, "Birth year", years, means[name], level=0)
     inbred = [100 * mean for mean in means["inbreeding"]]
-    slope = yearly_change(years[recent], inbred[recent], sizes[recent])
+    slope = _yearly_change(years[recent], inbred[recent], sizes[recent])
     note = "" if slope is None else f"{fixed(slope, 3, '+')} percentage points a year"
     born = f"{trends['undated']:,} more have no birth year" if trends["undated"] else ""
     population = [
@@ -104,7 +96,7 @@ def _trends(model: ModelFile, details: Facts) -> Section:
     text = f"Mean breeding value by birth year. {_base(model)}"
     if len(years) > 1:
         text += f" Yearly changes are fitted to {years[recent][0]}{BLANK}{years[-1]}."
-    blocks = [Text(text, "note"), *_grid(charts, "Genetic trends"), Grid(population)]
+    blocks = [Text(text, "note"), *gallery(charts, "Genetic trends"), Grid(population)]
     return Section("Trends", [*blocks, Fold("The means as a table", [table])])
 
 
@@ -121,7 +113,7 @@ def _top(model: ModelFile, details: Facts) -> Section:
         rows = []
         for animal in animals:
             values, parents = animal["values"], [animal["sire"], animal["dam"]]
-            pedigree = " × ".join(p or "unknown" for p in parents) if any(parents) else ""  # noqa: RUF001
+            pedigree = TIMES.join(p or "unknown" for p in parents) if any(parents) else ""
             row: list[str | Cell] = [Cell(animal["animal"], below=pedigree)]
             row += [Cell(number(values[name], _spread(details, name), "+"), "strong")]
             row += [fixed(values[key]) for key in reliability]
@@ -141,6 +133,9 @@ def _top(model: ModelFile, details: Facts) -> Section:
         )
     ]
     for k, (name, ends) in enumerate(details["top"].items()):
+        if len(ends["highest"]) > 1 and not _spread(details, name):
+            blocks.append(Text(f"All animals have the same value for {name}.", "note"))
+            continue
         lowest = Fold(f"Lowest for {name}", [table(name, ends["lowest"])])
         blocks.append(Fold(f"Highest for {name}", [table(name, ends["highest"]), lowest], not k))
     return Section("Top animals", blocks)
@@ -163,7 +158,7 @@ def _distributions(details: Facts) -> Section:
         if column and name.endswith("_reliability") and name not in details["top"]
     ]
     note = Text("The number of animals in each class of values.", "note")
-    blocks = [note, *_grid(values, "Breeding values"), *_grid(reliabilities, "Reliabilities")]
+    blocks = [note, *gallery(values, "Breeding values"), *gallery(reliabilities, "Reliabilities")]
     return Section("Distributions", blocks)
 
 
@@ -174,10 +169,8 @@ def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
         blocks.append(Text("Nothing changed since the last run, so its result stands."))
     elif reasons != [_FIRST_RUN]:
         blocks += [Text("Why the work was done again:", "note"), messages(model, reasons)]
-    if not comparison:
+    if not (comparison and reasons):
         return Section("Changes", blocks)
-    if not reasons:
-        blocks.append(Text("That result differed from the one before it as follows.", "note"))
     keys = ("animals_added", "animals_removed", "records_added")
     blocks.append(
         Tiles([(k.replace("_", " ").capitalize(), fixed(comparison[k], 0)) for k in keys])
@@ -226,4 +219,4 @@ def _convergence(summary: Facts) -> Section:
         charts += line_chart(
             title, note, "Pass", passes, ys, style="third", level=level, logarithmic=True
         )
-    return Section("Convergence", [Text(text, "note"), *_grid(charts, "")])
+    return Section("Convergence", [Text(text, "note"), *gallery(charts)])

@@ -1,5 +1,6 @@
 """The sections that every page has: the model, the data, their problems, and how it was run."""
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -9,7 +10,7 @@ from canonblup.io.model_file import Effect, ModelFile
 from canonblup.io.report.charts import bar
 from canonblup.io.report.page import Block, Bullets, Cell, Fold, Grid, Page, Section, Table, Text
 from canonblup.io.report.variances import correlation_table, given_components, phenotypic_variance
-from canonblup.io.report.wording import BLANK, clipped, counted, fixed, number, percent, some
+from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent, some
 
 Facts = dict[str, Any]
 
@@ -28,7 +29,7 @@ def full_page(
     """Puts the warnings above a command's own sections, and the common sections below."""
     if warnings := summary.get("warnings"):
         opening = [*opening, messages(model, warnings, "alert")]
-    common = [_data(details), _problems(model, details), _provenance(summary)]
+    common = [_data(details), _problems(model, summary, details), _provenance(summary)]
     version = summary["versions"]["canonblup"]
     footer = f"Made by canonblup {version} on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC."
     return Page(title, some(model.traits), opening, [*sections, *common], footer)
@@ -42,7 +43,7 @@ def messages(model: ModelFile, texts: Sequence[str], style: str = "") -> Bullets
 
 def _relative(model: ModelFile, text: str) -> str:
     """The page may be published, so it does not say where the model's folder is."""
-    return clipped(text.replace(f"{model.folder}/", "") if model.folder.name else text, 1000)
+    return clipped(re.sub(rf"(?<![^\s'\"(]){re.escape(str(model.folder))}/", "", text), 1000)
 
 
 def model_section(model: ModelFile, details: Facts, *, covariances: bool = True) -> Section:
@@ -64,7 +65,7 @@ def model_section(model: ModelFile, details: Facts, *, covariances: bool = True)
     if model.maternal:
         rows.append(["maternal", "Random, genetic, of the dam", traits(model.maternal)])
         rows[-1] += [animals, BLANK]
-    head = ["Effect", "Kind", "Traits", "Levels", "Levels with one record"]
+    head = ["Effect", "Kind", "Traits", "Levels", "Levels with one record"][: 5 if levels else 3]
     notes = [f"Relationships {'allow for' if spec.pedigree.inbreeding else 'ignore'} inbreeding."]
     if spec.pedigree.groups or spec.pedigree.group_by:
         ratio = spec.pedigree.group_variance
@@ -73,14 +74,15 @@ def model_section(model: ModelFile, details: Facts, *, covariances: bool = True)
     if spec.records.weight:
         notes.append(f"Records are weighted by the column “{spec.records.weight}”.")
     if spec.index:
-        terms = [f"{weight:g} × {name}" for name, weight in spec.index.weights.items()]  # noqa: RUF001
+        terms = [f"{weight:g}{TIMES}{name}" for name, weight in spec.index.weights.items()]
         notes.append(f"The index is {' + '.join(terms).replace('+ -', '- ')}.")
-    blocks = [Table("Effects", head, rows, words=3), Text(" ".join(notes), "note")]
+    blocks: list[Block] = [Table("Effects", head, [row[: len(head)] for row in rows], words=3)]
+    blocks.append(Text(" ".join(notes), "note"))
     return Section("Model", [*blocks, *(_covariances(model) if covariances else ())])
 
 
 def _form(effect: Effect) -> str:
-    columns = " × ".join(effect.columns)  # noqa: RUF001
+    columns = TIMES.join(effect.columns)
     if not effect.covariate:
         return f", by {columns}" if columns else ", a mean"
     degree = f" of degree {effect.degree}" if effect.degree > 1 else ""
@@ -88,7 +90,8 @@ def _form(effect: Effect) -> str:
 
 
 def _covariances(model: ModelFile) -> list[Block]:
-    components, rows = given_components(model), []
+    components = given_components(model)
+    rows: list[list[str | Cell]] = []
     genetic, *others = components
     for j, trait in enumerate(model.traits):
         total = phenotypic_variance(model, components, j)
@@ -98,8 +101,8 @@ def _covariances(model: ModelFile) -> list[Block]:
         variances += [component.variance(trait) for component in others]
         shown = [number(v) for v in (*variances, total, direct**0.5)]
         rows.append([trait, Cell(fixed(direct / total), "strong"), *shown])
-    names = ["genetic", *(["maternal"] if model.maternal else []), *(c.name for c in others)]
-    head = ["Trait", "Heritability", *names, "phenotypic", "Genetic SD"]
+    names = ["Genetic", *(["Maternal"] if model.maternal else []), *(c.name for c in others[:-1])]
+    head = ["Trait", "Heritability", *names, "Residual", "Phenotypic", "Genetic SD"]
     blocks: list[Block] = [Table("Variances, as given", head, rows)]
     if tables := [correlation_table(c) for c in components if len(c.labels) > 1]:
         few = len(model.genetic_outputs) <= _MOST_UNFOLDED_TRAITS
@@ -144,9 +147,8 @@ def _data(details: Facts) -> Section:
     return Section("Data", [Text(text, "note"), observed, Grid(animals, "tables")])
 
 
-def _problems(model: ModelFile, details: Facts) -> Section:
-    if not (problems := details.get("problems")):
-        return Section("Problems", [])
+def _problems(model: ModelFile, summary: Facts, details: Facts) -> Section:
+    problems = details.get("problems") or {"rows": summary["problems"], "reasons": []}
     if not problems["rows"]:
         return Section("Problems", [Text("No row was set aside or repaired.", "note")])
 
@@ -166,7 +168,8 @@ def _problems(model: ModelFile, details: Facts) -> Section:
         rows.append(["Other reasons", f"{rest:,}"])
     text = f"Set aside in whole or part, or repaired: {counted(problems['rows'], 'row')}."
     table = Table("", ["Reason, and the first cases", "Rows"], rows)
-    return Section("Problems", [Text(f"{text} problems.parquet lists them all.", "note"), table])
+    note = Text(f"{text} problems.parquet lists them all.", "note")
+    return Section("Problems", [note, table] if problems["reasons"] else [note])
 
 
 def _provenance(summary: Facts) -> Section:

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 
 
 class Text(NamedTuple):
     text: str
-    style: str = ""  # "note" or "alert"
+    style: str = ""  # "note", "good" or "alert"
 
 
 class Bullets(NamedTuple):
@@ -35,6 +35,8 @@ class Table(NamedTuple):
     head: Sequence[str]
     rows: Sequence[Sequence[str | Cell]]
     words: int = 1  # the leading columns that hold text rather than numbers
+    style: str = ""
+    note: str = ""  # under the caption
 
 
 class Chart(NamedTuple):
@@ -48,6 +50,7 @@ class Chart(NamedTuple):
     style: str
     line: str = ""  # SVG paths
     bars: str = ""
+    cloud: str = ""
     dots: Sequence[tuple[float, float, str]] = ()  # with what hovering shows
     rule: float | None = None  # a level to compare with
 

@@ -58,10 +58,9 @@ def shaded(correlation: float | None, below: str = "") -> Cell:
 
 def correlation_table(component: Component) -> Table:
     """The lower triangle."""
-    labels = component.labels
+    labels, last = component.labels, len(component.labels) - 1
     rows: list[list[str | Cell]] = [
-        [labels[i]]
-        + [shaded(component.correlation(i, j)) if j < i else "" for j in range(len(labels) - 1)]
-        for i in range(1, len(labels))
+        [label, *(shaded(component.correlation(i, j)) for j in range(i)), *[""] * (last - i)]
+        for i, label in enumerate(labels[1:], 1)
     ]
-    return Table(f"Correlations: {component.name}", ["", *labels[:-1]], rows)
+    return Table(f"Correlations: {component.name}", ["", *labels[:-1]], rows, style="matrix")

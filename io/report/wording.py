@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 BLANK = "\N{EN DASH}"
+TIMES = " \N{MULTIPLICATION SIGN}\N{NO-BREAK SPACE}"
 
 
 def fixed(value: float | None, decimals: int = 2, sign: str = "") -> str:

@@ -1,0 +1,94 @@
+"""The pages in a real browser, with names that look like markup."""
+
+import os
+import shutil
+
+import pytest
+
+import canonblup
+from populations import population
+
+TRAIT, ANIMAL, EFFECT = "<b>x", '<img src="x.png">&amp;', "</style><i>'\"e"
+LONG = "L" * 300
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if not (program := next(found, None)):
+        pytest.skip("there is no Chromium on PATH")
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=program, args=QUIET, chromium_sandbox=not is_root
+        )
+
+
+def awkward_population():
+    made = population(8, ("gaps",), animals=120)
+    made.model["traits"] = [TRAIT, LONG]
+    made.model["fixed"] = {EFFECT: {"columns": ["herd"]}}
+    for row in (*made.pedigree, *made.records):
+        row |= {key: ANIMAL + row[key] for key in ("animal", "sire", "dam") if row.get(key)}
+    for k, row in enumerate(made.records):
+        row |= {TRAIT: row.pop("y1"), LONG: row.pop("y2"), "year": 2000 + k // 30}
+    made.records[0]["herd"] = None
+    made.records[1]["animal"] = ANIMAL + LONG
+    return made
+
+
+def write_run(made, out):
+    made.run(out=out)
+    made.records[1][TRAIT] *= 2
+    made.run(out=out)
+
+
+def write_validation(made, out):
+    canonblup.validate(made.model, **made.frames(), cut="year=2002", out=out)
+
+
+@pytest.mark.parametrize("write", [write_run, write_validation])
+def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
+    write(awkward_population(), tmp_path)
+    address = (tmp_path / "report.html").as_uri()
+    page, errors, requests = browser.new_page(offline=True), [], []
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(address)
+    page.locator("summary").last.click()
+    assert page.get_by_text("Fingerprint", exact=True).is_visible()
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+
+    text = page.inner_text("body")
+    assert all(name in text for name in (TRAIT, ANIMAL, EFFECT))
+    assert page.locator("b, i, img, script").count() == 0
+    assert page.title().endswith("…")
+    for link in page.locator("nav a").all():
+        assert page.locator(f"{link.get_attribute('href')} h2").inner_text() == link.inner_text()
+
+    for width in (1280, 340):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        outside = page.evaluate(
+            """[...document.querySelectorAll('.plot text, .plot circle')].filter(mark => {
+                const inner = mark.getBoundingClientRect();
+                const outer = mark.closest('figure').getBoundingClientRect();
+                return inner.left < outer.left || inner.right > outer.right
+                    || inner.top < outer.top || inner.bottom > outer.bottom;
+            }).map(mark => mark.outerHTML)"""
+        )
+        assert outside == []
+        assert page.locator(".plot .line[d^=M]").first.bounding_box()["width"] > 150
+    assert errors == []
+    assert requests == [address]
+    page.close()
