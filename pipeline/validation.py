@@ -108,7 +108,7 @@ def _validate(
         )
         result = Validation(table, tables.animal_table(model, compared), problems, summary)
         if out:
-            summary |= _publish(job, result, tables.report_details(model, compared, problems), out)
+            summary |= _publish(job, result, tables.report_details(model, compared), out)
         summary |= job.provenance()
         return result
 
@@ -122,8 +122,8 @@ def _warn_of_gaps(job: Job, table: "pl.DataFrame") -> None:
             )
         elif error is None:
             job.warn(
-                f"{trait!r}: the {statistic.replace('_', ' ')} has no interval. The cut records add "
-                "nothing, or the earlier ones cannot tell a fixed group from the fixed effects."
+                f"{trait!r}: the {statistic.replace('_', ' ')} has no interval. The cut records "
+                "add nothing, or the earlier ones cannot tell a fixed group from the fixed effects."
             )
 
 

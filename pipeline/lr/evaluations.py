@@ -21,6 +21,7 @@ from canonblup.prepare.covariances import Covariances
 from canonblup.prepare.data import Data, prepare
 from canonblup.prepare.system import System, build_system
 from canonblup.publish.animals import animal_values
+from canonblup.publish.overview import data_overview
 from canonblup.rerun import describe_inputs
 from canonblup.solve.stage import open_passes, solve
 from canonblup.solvers.compiled import Flags, Floats, Ints
@@ -133,6 +134,7 @@ class Compared:
     whole: Floats
     statistics: list[dict[str, Estimate]]  # by output
     facts: dict[str, Any]
+    overview: dict[str, Any]  # of the whole data, for the report
 
 
 class Evaluations:
@@ -141,6 +143,7 @@ class Evaluations:
     def __init__(self, whole: Job, early: Job, cut: Cut, given: Covariances) -> None:
         self._whole, self._early, self._cut, self._given = whole, early, cut, given
         self._facts: dict[str, Any] = {"passes": 0}
+        self._overview: dict[str, Any] = {}
 
     @contextmanager
     def _open(self, job: Job, data: Data) -> Iterator[_Side]:
@@ -179,7 +182,9 @@ class Evaluations:
             comparison.statistics(*variances)
             for comparison, *variances in zip(pairs.comparisons, in_partial, in_whole, strict=True)
         ]
-        return Compared(pairs.animals, pairs.partial, pairs.whole, statistics, self._facts)
+        return Compared(
+            pairs.animals, pairs.partial, pairs.whole, statistics, self._facts, self._overview
+        )
 
     def _solve_partial(self, problem: str) -> _Known:
         log.info("Evaluating the records before %s", self._cut)
@@ -195,6 +200,7 @@ class Evaluations:
     def _solve_whole(self, problem: str, known: _Known) -> tuple[_Pairs, Floats]:
         log.info("Evaluating all records")
         job, data = self._whole, prepare(self._whole)
+        self._overview = data_overview(job, data)
         # Each store has its own codes, so the IDs are the link.
         codes = data.books[ANIMAL_BOOK].encode(pl.Series(known.labels))
         data.books[ANIMAL_BOOK].close()
@@ -238,8 +244,8 @@ class Evaluations:
             job.warn(f"There is no observation of {listed(unseen)} before the cut.")
         if undated := self._facts["cut"]["without_value"]:
             job.warn(
-                f"{undated:,} record(s) have no value in {cut.column!r}. They count as cut, so only "
-                "the whole evaluation uses them; see the problems."
+                f"{undated:,} record(s) have no value in {cut.column!r}. They count as cut, "
+                "so only the whole evaluation uses them; see the problems."
             )
         self._facts["validation_animals"] = chosen
         self._facts["common_base"] = {

@@ -57,11 +57,11 @@ def problem_table(whole: Job, early: Job) -> pl.DataFrame:
     return pl.concat([pl.DataFrame(schema=problems.SCHEMA), *frames(whole), *undated])
 
 
-def report_details(model: ModelFile, compared: Compared, found: pl.DataFrame) -> dict[str, Any]:
-    """A sample of the validation animals' values, and the problems by reason."""
+def report_details(model: ModelFile, compared: Compared) -> dict[str, Any]:
+    """The overview of the data, and a sample of the validation animals' values."""
     count = len(compared.animals)
     sample = np.random.default_rng(0).choice(count, min(count, _POINTS), replace=False)
-    return {
+    return compared.overview | {
         "points": {
             name: {"partial": partial[sample].tolist(), "whole": whole[sample].tolist()}
             for name, partial, whole in zip(
