@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from canonblup.io.errors import NotConvergedError
+from canonblup.io.errors import InputError, NotConvergedError
 from canonblup.job import Job, log
 from canonblup.options import MAX_PASSES
 from canonblup.prepare.data import Data
@@ -29,10 +29,32 @@ class Solved:
     start: str
 
 
+def check_cluster(job: Job) -> None:
+    """Refuses a cluster that cannot do the passes, before any time goes on ingest."""
+    if job.options.scheduler is None:
+        return
+    from canonblup.solve.cluster import inspect_workers
+
+    with job.stage("connect"):
+        # A new name, which a worker cannot find in a copy of the store.
+        probe = job.store.locate(job.store.write("probe", [{"probe": [0]}]))
+        try:
+            inspect_workers(job.options.scheduler, probe)
+        finally:
+            probe.remove()
+
+
 @contextmanager
 def open_passes(job: Job, data: Data, system: System) -> Iterator[Passes]:
     reader = ChunkReader(system.model.design, weighted=bool(job.model.spec.records.weight))
-    yield LocalPasses(system.model, data.chunks, reader, job.threads, data.room)
+    arguments = system.model, data.chunks, reader, job.threads, data.room
+    if job.options.scheduler is None:
+        yield LocalPasses(*arguments)
+        return
+    from canonblup.solve.cluster import cluster_passes
+
+    with cluster_passes(job.options.scheduler, *arguments) as passes:
+        yield passes
 
 
 def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) -> Solved:
@@ -54,7 +76,7 @@ def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) ->
     settings = Settings(options.method, options.trait_models == "blocks", options.tolerance, limit)
     try:
         ending = iterate(Equations(system.model, passes, job.threads), x, settings, spectrum, watch)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, InputError):  # such as the loss of the cluster
         if passes.count > 2:
             saved.save(x, spectrum.condition, finished=False)
         raise
