@@ -1,0 +1,1 @@
+"""REML by one reduction of the reduced animal model, after Thompson & Meyer (1990)."""
