@@ -10,6 +10,7 @@ from canonblup.io.model_file import ModelFile
 from canonblup.options import Options, parse_size
 
 RUNTIME = 450_000_000  # the interpreter, the libraries and their buffers
+_MORE = "Raise --memory, or use a larger machine."
 
 
 def format_size(count: float) -> str:
@@ -42,13 +43,13 @@ class Budget:
         # A budget too small for the libraries is applied to the data alone, with a warning.
         self.usable = self.limit - min(RUNTIME, self.limit // 2)
 
-    def require(self, needed: int, what: str) -> int:
-        """Returns what is left."""
+    def require(self, needed: int, what: str, *, how: str = "", remedy: str = _MORE) -> int:
+        """Returns what is left. `how` qualifies the figures."""
         if needed > self.usable:
             raise InputError(
-                f"{what} need {format_size(needed)} of memory, and {format_size(needed + RUNTIME)} "
-                f"with the program itself, but the budget is {format_size(self.limit)}. "
-                "Raise --memory, or use a larger machine."
+                f"{what} need {how}{format_size(needed)} of memory, and "
+                f"{format_size(needed + RUNTIME)} with the program itself, but the budget is "
+                f"{format_size(self.limit)}. {remedy}"
             )
         return self.usable - needed
 
@@ -67,7 +68,29 @@ def solve_bytes(
         return 8 * vectors * columns + 2 * columns * (columns + 1)  # and a packed triangle
 
     pedigree = 72 + 4 * min(groups, 12) + 12 * bool(model.maternal) + 40 * options.reduced
-    return animals * (per_level(width) + pedigree) + other_levels * (per_level(traits) + 24)
+    outputs = len(model.genetic_outputs)
+    animal, level = per_level(width), per_level(traits)
+    if options.reliability == "exact":
+        animal += 8 * outputs  # they are worked out first
+    elif options.reliability:
+        animal = max(animal, 8 * width + _approximation_bytes(traits, outputs))
+        level = max(level, 8 * traits + 8 * traits**2 + 20)
+        pedigree += 40 * options.reduced
+    return animals * (animal + pedigree) + other_levels * (level + 24)
+
+
+def _approximation_bytes(traits: int, outputs: int) -> int:
+    """For each animal: its own information, and the larger of the two steps that use it."""
+    triangle = 2 * outputs * (outputs + 1)
+    common_level, families = 32 * outputs + triangle, 8 * outputs + 3 * triangle + 12
+    return 2 * traits * (traits + 5) + max(common_level, families)
+
+
+def sparse_assembly_bytes(model: ModelFile, animals: int, records: int) -> int:
+    """For forming and ordering the sparse equations, before their factor is known."""
+    effects = (*model.fixed, *model.random)
+    terms = 1 + bool(model.maternal) + sum(effect.degree for effect in effects)
+    return 600 * animals + records * (32 * len(model.traits) + 50 * terms * (terms + 1))
 
 
 def release_freed() -> None:

@@ -1,19 +1,22 @@
 """The stages of an evaluation, from the user's tables to result tables in the store."""
 
+from contextlib import ExitStack
 from dataclasses import asdict
 from math import isfinite
 
+from canonblup import reliability
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job
 from canonblup.memory import release_freed
 from canonblup.prepare.covariances import Covariances
-from canonblup.prepare.data import prepare
-from canonblup.prepare.system import build_system
+from canonblup.prepare.data import Data, prepare
+from canonblup.prepare.system import System, build_system
 from canonblup.publish.animals import animal_values, breeding_value_tables
 from canonblup.publish.effects import effect_tables
 from canonblup.publish.overview import overview
 from canonblup.publish.problems import write_problems
-from canonblup.solve.stage import open_passes, solve
+from canonblup.solve.stage import Solved, open_passes, solve
+from canonblup.solvers.compiled import Floats
 
 
 def compute(job: Job, given: Covariances, problem: str) -> Entry:
@@ -21,20 +24,17 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
     model, store = job.model, job.store
     job.warn(*given.warnings)
     data = prepare(job)
-    with job.stage("solve"):
-        system = build_system(model, job.options, data, given)
-        with open_passes(job, data, system) as passes:
-            solved = solve(job, data, system, passes, problem)
-        del passes
-        release_freed()
+    system, solved, further = _evaluate(job, data, given, problem)
     with job.stage("publish"):
         values = animal_values(model.genetic_outputs, data, system, solved)
+        if model.spec.index:
+            further["index"] = values.index(model.spec.index.weights)
         effects = job.threads.pool.submit(
             store.write, "effects", effect_tables(model, data, system, solved, values)
         )
-        breeding_values = store.write("breeding_values", breeding_value_tables(data, values, {}))
-        files = [breeding_values, effects.result(), write_problems(job)]
-        digest = overview(job, data, values, {})
+        tables = breeding_value_tables(data, values, further)
+        files = [store.write("breeding_values", tables), effects.result(), write_problems(job)]
+        digest = overview(job, data, values, further)
 
     history = solved.ending.history
     facts = {
@@ -57,3 +57,31 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
     if data.base is not None:
         facts["base"] = dict(zip(values.outputs, values.base.tolist(), strict=True))
     return Entry(files, {"summary": facts, "overview": digest})
+
+
+def _evaluate(
+    job: Job, data: Data, given: Covariances, problem: str
+) -> tuple[System, Solved, dict[str, Floats]]:
+    """The solutions, and the reliabilities if they are wanted."""
+    method, columns = job.options.reliability, {}
+    if method == "exact":
+        # First, so that a refusal costs no solve, and the factor has all the memory.
+        with job.stage("reliability"):
+            columns = reliability.exact(job, data, given)
+            release_freed()
+    with ExitStack() as reading:
+        with job.stage("solve"):
+            system = build_system(job.model, job.options, data, given)
+            passes = reading.enter_context(open_passes(job, data, system))
+            solved = solve(job, data, system, passes, problem)
+        if method == "approximate" and reliability.shares_passes(job):
+            with job.stage("reliability"):
+                release_freed()
+                columns = reliability.approximate(job, data, system, passes)
+    del passes
+    release_freed()
+    if method == "approximate" and not columns:
+        with job.stage("reliability"):
+            columns = reliability.approximate_apart(job, data, given)
+            release_freed()
+    return system, solved, columns

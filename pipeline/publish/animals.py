@@ -37,6 +37,13 @@ class AnimalValues:
         values -= (self.pinned + self.base)[:, None]
         return values
 
+    def index(self, weights: Mapping[str, float]) -> Floats:
+        """The weighted sum of the genetic outputs, for every row."""
+        vector = np.array([weights.get(name, 0.0) for name in self.outputs])
+        index: Floats = self.coordinates @ (vector @ self.loading[: len(self.outputs)])
+        index -= vector @ (self.pinned + self.base)
+        return index
+
     def permanent(self, rows: Ints) -> Floats:
         """Rows x traits."""
         return self.coordinates.take(rows, 0) @ self.loading[len(self.outputs) :].T

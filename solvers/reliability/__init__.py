@@ -1,0 +1,1 @@
+"""Prediction error variances of the animals: exact, or approximated at any size."""

@@ -1,0 +1,134 @@
+"""The error that all animals share: records cannot tell a common shift from the fixed effects.
+
+The sweeps take records as measured from a known zero. If that zero is estimated, an animal's error
+variance grows by h^2 / s, where h is the breeding value that it would get if every record were 1,
+and s = 1' inv(V) 1 is the information on the zero. With few founders or sires this is a large part
+of the error. It is worked out for each genetic coordinate alone, without reading the records.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from canonblup.solvers.compiled import Floats, Singles, Width, kernel, size, vector
+from canonblup.solvers.pedigree.relationship import Walk
+from canonblup.solvers.pedigree.sweep import Sweep
+from canonblup.solvers.threads import Threads
+from canonblup.solvers.triangles import packed, packed_diagonal
+
+_MOST_ROUNDS = 20
+_SETTLED = 0.03  # relative change in s
+_HELD = 1e6  # a precision that holds a group at zero
+
+
+@dataclass(frozen=True)
+class Level:
+    response: Singles  # h, rows x coordinates
+    variance: Floats  # 1 / s, by coordinate
+    pinned: bool
+
+    def add_to(self, errors: Singles, outputs: Floats, width: Width, threads: Threads) -> None:
+        """If values are pinned to the mean of fixed groups, those took the zero's place in the
+        sweeps, which counted (1 - h)^2 / s for them; that is exchanged for h^2 / s."""
+        weights = outputs**2 * self.variance
+        threads.over(len(self.response), _add, width, self.response, weights, self.pinned, errors)
+
+
+def common_level(walk: Walk, width: Width, information: Singles, pinned: bool) -> Level:
+    """`information` is each animal's own, on each coordinate."""
+    if pinned:
+        precision = walk.pedigree.precision.copy()
+        precision[: walk.pedigree.groups] = _HELD
+        walk = Walk(replace(walk.pedigree, precision=precision), walk.threads)
+    h, s = _response(walk, width, information)
+    return Level(h, _ratio(np.ones(len(s)), s), pinned)
+
+
+def _response(walk: Walk, width: Width, information: Singles) -> tuple[Singles, Floats]:
+    """h and s, by conjugate gradients on (inv(A) + D) h = D 1. The error in s is of second order."""
+    rows, n = information.shape
+    blocks = np.zeros((rows, packed(n)), np.float32)
+    blocks[:, packed_diagonal(n)] = information
+    sweep = Sweep(walk, width, width, blocks)
+    residual = information.astype(np.float64)
+    h, direction, work = np.zeros_like(information), np.zeros((rows, n)), np.empty((rows, n))
+    s, last = np.einsum("ij->j", residual), np.ones(n)
+    for _ in range(_MOST_ROUNDS):
+        sweep.solve(residual, work)
+        length = _dots(width, residual, work)
+        walk.threads.over(rows, _turn, width, _ratio(length, last), work, direction)
+        walk.prior_product(width, width, direction, work)
+        walk.threads.over(rows, _add_data, width, information, direction, work)
+        step = _ratio(length, _dots(width, direction, work))
+        walk.threads.over(rows, _advance, width, step, direction, work, h, residual)
+        s, last = s - step * length, length
+        if np.all(step * length <= _SETTLED * s):
+            break
+    return h, s
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    """0 for a coordinate on which there are no data."""
+    ratio: Floats = np.divide(above, below, out=np.zeros(len(above)), where=below > 1e-30)
+    return ratio
+
+
+@kernel
+def _dots(width: Width, left: Floats, right: Floats) -> Floats:
+    total = vector(width)
+    for a in range(size(width)):
+        total[a] = 0.0
+    for i in range(len(left)):
+        for a in range(size(width)):
+            total[a] += left[i, a] * right[i, a]
+    out = np.empty(size(width))
+    for a in range(size(width)):
+        out[a] = total[a]
+    return out
+
+
+@kernel
+def _turn(
+    width: Width, keep: Floats, new: Floats, direction: Floats, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        for a in range(size(width)):
+            direction[i, a] = keep[a] * direction[i, a] + new[i, a]
+
+
+@kernel
+def _add_data(
+    width: Width, information: Singles, x: Floats, out: Floats, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        for a in range(size(width)):
+            out[i, a] += information[i, a] * x[i, a]
+
+
+@kernel
+def _advance(
+    width: Width,
+    step: Floats,
+    direction: Floats,
+    product: Floats,
+    h: Singles,
+    residual: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    for i in range(start, stop):
+        for a in range(size(width)):
+            h[i, a] += step[a] * direction[i, a]
+            residual[i, a] -= step[a] * product[i, a]
+
+
+@kernel
+def _add(
+    width: Width, h: Singles, weights: Floats, pinned: bool, out: Singles, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        for k in range(len(weights)):
+            total = 0.0
+            for a in range(size(width)):
+                total += weights[k, a] * (2.0 * h[i, a] - 1.0 if pinned else h[i, a] ** 2)
+            out[k, i] += total
