@@ -1,0 +1,166 @@
+"""Where the Cholesky factor is not zero, found once from the graph of the matrix.
+
+The graph's *nodes* are levels, each a run of equations (its traits) that stay together. Nodes that
+follow each other in the elimination tree, with nearly the same rows below them, form a *panel*:
+a dense rows x columns array whose first rows are its own columns.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from canonblup.solvers.compiled import Ints, kernel
+
+_WIDEST = 192  # columns of a panel: enough for BLAS to reach its speed
+_PADDING = 0.15  # the share of a panel that may be stored zeros
+
+
+class Pattern:
+    """`graph` is a symmetric sparse array, `widths` its nodes' numbers of equations, and `order`
+    the nodes in their order of elimination. Nothing as large as the factor is allocated here."""
+
+    def __init__(self, graph: Any, widths: Ints, order: Ints) -> None:
+        graph = graph[order][:, order]
+        parent, below = _tree(*_lists(graph), widths[order])
+        post = _postorder(parent, np.argsort(below, kind="stable"))
+        self._graph = _lists(graph[post][:, post])
+        order, below = order[post], below[post]
+        self._parent = np.append(np.argsort(post), -1)[parent[post]]
+        self._first = np.concatenate([[0], np.cumsum(widths[order])])
+        self._bounds = _panels(self._parent, below, self._first)
+
+        self.size = int(self._first[-1])
+        self.position = self._first[np.argsort(order)]  # of each node's first equation
+        self.columns = self._first[self._bounds]  # each panel's first
+        width = np.diff(self.columns)
+        height = width + below[self._bounds[1:] - 1]
+        self.row_starts = np.concatenate([[0], np.cumsum(height)])
+        self.starts = np.concatenate([[0], np.cumsum(height * width)])  # in the factor's values
+        self.panel = np.repeat(np.arange(len(width)), width)  # of each equation
+        self.scratch = int(height.max(initial=0) * width.max(initial=0))
+        self.operations = float(width @ (height - width / 2) ** 2)  # of one factorisation
+
+    @property
+    def nbytes(self) -> int:
+        """What the numeric work will allocate."""
+        return int(8 * self.starts[-1] + 4 * self.row_starts[-1] + 32 * (self.scratch + self.size))
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The equations of each panel's rows, in rising order."""
+        return _rows(*self._graph, self._parent, self._first, self._bounds, self.row_starts)
+
+    @property
+    def arrays(self) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+        return self.columns, self.row_starts, self.rows, self.starts, self.panel
+
+    def locate(self, first: Ints, second: Ints) -> Ints:
+        """For blocks between pairs of joined nodes: where each starts in the factor's values, and
+        the strides along the equations of the first node and of the second."""
+        return _locate(*self.arrays, self.position[first], self.position[second])
+
+
+def _lists(graph: Any) -> tuple[Ints, Ints]:
+    return graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+
+
+@kernel
+def _tree(starts: Ints, joined: Ints, widths: Ints) -> tuple[Ints, Ints]:
+    """The elimination tree, and the equations below each node. A row of the factor is the union
+    of the tree's paths from that row's entries in the matrix."""
+    n = len(widths)
+    parent, seen, below = np.full(n, -1), np.full(n, -1), np.zeros(n, np.int64)
+    for i in range(n):
+        for k in range(starts[i], starts[i + 1]):
+            j = np.int64(joined[k])
+            while j < i and seen[j] != i:
+                seen[j] = i
+                below[j] += widths[i]
+                if parent[j] < 0:
+                    parent[j] = i
+                j = parent[j]
+    return parent, below
+
+
+@kernel
+def _postorder(parent: Ints, by_height: Ints) -> Ints:
+    """Each subtree in one run, and the tallest child next to its parent, to share its panel."""
+    n = len(parent)
+    sizes = np.ones(n + 1, np.int64)  # the last stands for the parent of the roots
+    for j in range(n):
+        sizes[parent[j]] += sizes[j]
+    taken, offset = np.zeros(n + 1, np.int64), np.zeros(n + 1, np.int64)
+    for j in by_height:
+        offset[j] = taken[parent[j]]
+        taken[parent[j]] += sizes[j]
+    post = np.empty(n, np.int64)
+    for j in range(n - 1, -1, -1):
+        offset[j] += offset[parent[j]]
+        post[offset[j] + sizes[j] - 1] = j
+    return post
+
+
+@kernel
+def _panels(parent: Ints, below: Ints, first: Ints) -> Ints:
+    """The first node of each panel, and the number of nodes."""
+    n = len(parent)
+    bounds, count, zeros = np.zeros(n + 1, np.int64), 0, 0
+    for j in range(1, n):
+        width, wider = first[j] - first[bounds[count]], first[j + 1] - first[bounds[count]]
+        zeros += width * (wider - width + below[j] - below[j - 1])
+        if parent[j - 1] != j or wider > _WIDEST or zeros > _PADDING * wider * (wider + below[j]):
+            count, zeros = count + 1, 0
+            bounds[count] = j
+    count += n > 0
+    bounds[count] = n
+    return bounds[: count + 1]
+
+
+@kernel
+def _rows(
+    starts: Ints, joined: Ints, parent: Ints, first: Ints, bounds: Ints, row_starts: Ints
+) -> Ints:
+    rows, end = np.empty(row_starts[-1], np.int32), row_starts.copy()
+    panel, seen = np.empty(len(parent), np.int64), np.full(len(bounds), -1)
+    for s in range(len(bounds) - 1):
+        for i in range(bounds[s], bounds[s + 1]):
+            panel[i] = s
+            for k in range(starts[i] - 1, starts[i + 1]):
+                j = i if k < starts[i] else np.int64(joined[k])  # the diagonal comes first
+                while 0 <= j <= i and seen[panel[j]] != i:
+                    p = panel[j]
+                    seen[p] = i
+                    for row in range(first[i], first[i + 1]):
+                        rows[end[p]] = row
+                        end[p] += 1
+                    j = parent[bounds[p + 1] - 1]
+    return rows
+
+
+@kernel
+def find_row(rows: Ints, low: int, high: int, row: int) -> int:
+    """The place of `row` in rows[low:high], which is often the first."""
+    while rows[low] != row:
+        middle = (low + high + 1) // 2
+        if middle < high and rows[middle] <= row:
+            low = middle
+        else:
+            low, high = low + 1, middle
+    return low
+
+
+@kernel
+def _locate(
+    columns: Ints, row_starts: Ints, rows: Ints, starts: Ints, panel: Ints, i: Ints, j: Ints
+) -> Ints:
+    places = np.empty((len(i), 3), np.int64)
+    for k in range(len(i)):
+        row, column = max(i[k], j[k]), min(i[k], j[k])
+        s = panel[column]
+        width = columns[s + 1] - columns[s]
+        local = find_row(rows, row_starts[s], row_starts[s + 1], row) - row_starts[s]
+        places[k, 0] = starts[s] + local * width + column - columns[s]
+        places[k, 1] = width if i[k] >= j[k] else 1
+        places[k, 2] = 1 if i[k] >= j[k] else width
+    return places
