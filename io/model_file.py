@@ -1,6 +1,7 @@
 """Reads a model file and checks all of it before any data are touched."""
 
 import os
+import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -14,11 +15,13 @@ from canonblup.io.covariance import covariance_fault
 from canonblup.io.errors import InputError, listed, nearest
 from canonblup.io.location import Location
 from canonblup.io.model_schema import ModelSchema
+from canonblup.io.tables.decoding import wide_encoding
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 LARGEST_FILE = 10_000_000  # bytes
 GROUP_EFFECT = "genetic_group"
+_MOST_FAULTS = 100
 _RESERVED_COLUMNS = ("animal", "inbreeding")
 
 
@@ -95,6 +98,16 @@ def load_model(
     source: ModelSource, *, pedigree: Any = None, records: Any = None, estimating: bool = False
 ) -> ModelFile:
     """`pedigree` and `records` replace its paths. `estimating` makes covariances optional."""
+    model, faults = inspect_model(source, pedigree, records, estimating)
+    if faults or not model:
+        raise InputError("\n".join(faults))
+    return model
+
+
+def inspect_model(
+    source: ModelSource, pedigree: Any, records: Any, estimating: bool
+) -> tuple[ModelFile | None, list[str]]:
+    """All faults, and the model if enough of it is sound for its tables to be read."""
     if isinstance(source, Mapping):
         content, name, folder = dict(source), "the model", Location.of(".")
     elif isinstance(source, str | os.PathLike):
@@ -106,15 +119,43 @@ def load_model(
         if given is not None and isinstance(section := content.get(key, {}), Mapping):
             table = Location.of(given).url if isinstance(given, str | os.PathLike) else given
             content[key] = {**section, "path": table}
+    spec, faults = _validate(content)
+    model = ModelFile(spec, name, folder) if spec else None
+    if model and (misnamed := list(_name_faults(model))):
+        model, faults = None, faults + misnamed
+    elif model:
+        # A matrix that a fault has removed is not missing as well.
+        faults += _covariance_faults(model, estimating or bool(faults))
+    return model, [f"{name}: {key}: {fault}" for key, fault in faults]
+
+
+def _validate(content: dict[str, Any]) -> tuple[ModelSchema | None, list[tuple[str, str]]]:
     try:
-        model = ModelFile(ModelSchema.model_validate(content), name, folder)
+        return ModelSchema.model_validate(content), []
     except ValidationError as error:
-        faults = list(dict(map(_describe, error.errors())).items())
-    else:
-        faults = list(_name_faults(model)) or list(_covariance_faults(model, estimating))
-    if faults:
-        raise InputError("\n".join(f"{name}: {key}: {fault}" for key, fault in faults))
-    return model
+        errors = error.errors()
+    faults = list(dict(map(_describe, errors)).items())
+    if len(errors) > _MOST_FAULTS:
+        return None, faults[:_MOST_FAULTS]
+    # Unknown keys and bad matrices do not keep the rest from being checked.
+    for fault in errors:
+        place = fault["loc"]
+        if fault["type"] == "extra_forbidden":
+            content = _without(content, place)
+        elif "covariance" in place:
+            content = _without(content, place[: place.index("covariance") + 1])
+    try:
+        return ModelSchema.model_validate(content), faults
+    except ValidationError:
+        return None, faults
+
+
+def _without(content: Any, place: tuple[Any, ...]) -> Any:
+    if not isinstance(content, Mapping) or place[0] not in content:
+        return content
+    if len(place) > 1:
+        return {**content, place[0]: _without(content[place[0]], place[1:])}
+    return {key: value for key, value in content.items() if key != place[0]}
 
 
 def _parse(location: Location) -> dict[str, Any]:
@@ -130,14 +171,18 @@ def _parse(location: Location) -> dict[str, Any]:
             "Give the model's TOML file, not the data."
         )
     try:
-        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(wide_encoding(content) or "utf-8-sig").rstrip("\x1a")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{location}: line {line} is not UTF-8. Save the file as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{location}: not valid TOML: {error}. Correct the file.") from None
+        remedy = "Correct the file."
+        if re.search("[\u2018-\u201e\xa0]", text):
+            remedy = "It has typographic quotes or no-break spaces: type plain ones."
+        elif re.search(r'"[^"\n]*\\', text):
+            remedy = "If a path has backslashes, write / instead."
+        raise InputError(f"{location}: not valid TOML: {error}. {remedy}") from None
 
 
 def _describe(error: Mapping[str, Any]) -> tuple[str, str]:
@@ -154,6 +199,9 @@ def _describe(error: Mapping[str, Any]) -> tuple[str, str]:
         return key, "is missing. Add it."
     if error["type"] == "value_error":
         return key, f"{error['ctx']['error']}."
+    if error["type"] == "too_long":
+        sizes = error["ctx"]
+        return key, f"has {sizes['actual_length']} entries, and the limit is {sizes['max_length']}."
     expected = "It should be a table of keys" if error["type"] == "model_type" else error["msg"]
     return key, f"cannot be {error['input']!r:.80}. {expected}."
 
@@ -197,6 +245,8 @@ def _name_faults(model: ModelFile) -> Iterator[tuple[str, str]]:
             f"fixed.{GROUP_EFFECT}",
             "this name is taken. Rename the effect and set its 'columns'.",
         )
+    if "" in spec.pedigree.groups:
+        yield "pedigree.groups", "holds an empty code. Write a code for the group in the pedigree."
     roles = [spec.pedigree.animal, spec.pedigree.sire, spec.pedigree.dam]
     if len(set(roles)) < 3:
         yield "pedigree", f"animal, sire and dam are {listed(roles)}. Name three different columns."

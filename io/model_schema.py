@@ -1,12 +1,16 @@
 """The keys of the model file, and the rules that hold between them."""
 
+import codecs
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from canonblup.io.tables.labels import label
 
 MOST_TRAITS = 60  # a record's pattern of gaps is the bits of one integer
 MOST_DEGREE = 10
 MOST_EFFECTS = 200
+MOST_SKIPPED = 1_000_000
 
 
 def _as_list(value: Any) -> Any:
@@ -16,7 +20,24 @@ def _as_list(value: Any) -> Any:
 def _as_text(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return value if isinstance(value, bool | list | dict) else str(value).strip()
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if isinstance(value, list | dict) else label(str(value))
+
+
+def _delimiter(value: str) -> str:
+    value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+    if len(value) != 1 or not value.isascii() or value.isalnum() or value in '"\r\n\0':
+        raise ValueError(f'cannot be {value!r}. Give one sign, such as ";", or "tab" or "space"')
+    return value
+
+
+def _encoding(value: str) -> str:
+    try:
+        "a".encode(value)
+    except (LookupError, ValueError):
+        raise ValueError(f'{value!r} is no encoding. Give one such as "cp1252"') from None
+    return codecs.lookup(value).name
 
 
 def _as_matrix(value: Any) -> Any:
@@ -42,6 +63,12 @@ class Table(Section):
     path: Any = Field(default=None, exclude=True)  # paths or data frames
     animal: Name = "animal"
     names: Names | None = None
+    missing: Codes = []
+    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    skip: Annotated[int, Field(ge=0, le=MOST_SKIPPED)] | None = None
+    sheet: Name | None = None
 
 
 class Pedigree(Table):
@@ -56,7 +83,6 @@ class Pedigree(Table):
 
 class Records(Table):
     weight: Name | None = None
-    missing: Codes = []
 
 
 class Fixed(Section):

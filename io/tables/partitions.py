@@ -1,5 +1,6 @@
 """Finds the files or data frames that make up a table, and fingerprints them."""
 
+import glob
 import os
 import re
 from dataclasses import dataclass, field
@@ -67,13 +68,17 @@ def find_partitions(path: Any, folder: Location, place: str) -> list[Partition]:
 
 def _files(location: Location, folder: Location) -> list[Partition]:
     fs = location.fs
-    root = fs._strip_protocol(location.url)
+    root, base = fs._strip_protocol(location.url), folder.url.rpartition("://")[2]
     if fs.isfile(root):
         matches, root = [root], os.path.dirname(root)
     elif fs.isdir(root):
         matches = _visible(_below(location, root), root)
     else:
-        pattern, root = root, os.path.dirname(re.split(r"[*?\[]", root)[0])
+        # The folder of the model is no pattern, even if its name has brackets.
+        fixed = os.path.commonpath([f"/{root}", f"/{base}"])[1 - root.startswith("/") :]
+        rest = root[len(fixed) :]
+        pattern = glob.escape(fixed) + rest
+        root = os.path.dirname(fixed + re.split(r"[*?\[]", rest)[0])
         found = fs.glob(pattern, detail=True).items()
         nested = ([p] if i["type"] == "file" else _below(location, p) for p, i in found)
         matches = _visible([path for paths in nested for path in paths], root)
@@ -83,7 +88,7 @@ def _files(location: Location, folder: Location) -> list[Partition]:
         file = Location(scheme + path)
         relative = file.is_local and folder.is_local
         name = os.path.relpath(path, folder.url) if relative else str(file)
-        partitions.append(Partition(name, file, keys=_hive_keys(path)))
+        partitions.append(Partition(name, file, keys=_hive_keys(path, root, base)))
     return partitions
 
 
@@ -109,8 +114,11 @@ def _visible(paths: list[str], root: str) -> list[str]:
     return [path for path in paths if not any(map(hidden, path[len(root) :].split("/")))]
 
 
-def _hive_keys(path: str) -> dict[str, str | None]:
-    pairs = (part.split("=", 1) for part in path.split("/")[:-1] if "=" in part)
+def _hive_keys(path: str, root: str, base: str) -> dict[str, str | None]:
+    """From the folders below the root, and the keys that it ends in, up to the model's folder."""
+    while "=" in os.path.basename(root) and not f"{base}/".startswith(f"{root}/"):
+        root = os.path.dirname(root)
+    pairs = (part.split("=", 1) for part in path[len(root) :].split("/")[:-1] if "=" in part)
     return {
         unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for key, value in pairs
@@ -124,9 +132,27 @@ def _as_frame(item: Any, place: str) -> "pl.DataFrame":
         return item.collect()
     if hasattr(item, "__arrow_c_stream__") or hasattr(item, "__dataframe__"):
         try:
-            return pl.DataFrame(item)
-        except (TypeError, ValueError) as error:
+            return _from_pandas(item) if hasattr(item, "iloc") else pl.DataFrame(item)
+        except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
             raise InputError(
-                f"{place}: cannot read the data frame ({error}). Give each column one type."
+                f"{place}: cannot read the data frame ({error}). Give each column its own name and "
+                "one type."
             ) from None
     raise InputError(f"{place}: cannot be {item!r:.80}. Give a path or a data frame.")
+
+
+def _from_pandas(frame: Any) -> "pl.DataFrame":
+    """A named index is a column, and a column of mixed numbers and text is text."""
+    import polars as pl
+    import pyarrow as pa
+
+    if named := [n for n in frame.index.names if n is not None and n not in frame.columns]:
+        frame = frame.reset_index(named)
+    columns = []
+    for name, column in frame.items():
+        try:
+            array = pa.array(column, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            array = pa.array(column.astype(object).map(str, na_action="ignore"), from_pandas=True)
+        columns.append(pl.Series(str(name), array))
+    return pl.DataFrame(columns)

@@ -5,18 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
-import pyarrow.csv as pcsv
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from canonblup.io.errors import InputError, nearest
+from canonblup.io.errors import InputError
 from canonblup.io.model_schema import Table
+from canonblup.io.tables.delimited import Cells
+from canonblup.io.tables.faults import Report, refuse
+from canonblup.io.tables.formats import read_cells
+from canonblup.io.tables.header import Request, folded
+from canonblup.io.tables.labels import MISSING, UNKNOWN_ANIMAL
 from canonblup.io.tables.partitions import Partition
-
-BATCH_ROWS = 250_000
-MISSING = ("", "NA", "NaN", ".")
-UNKNOWN_ANIMAL = ("", "0", "NA", ".", "*")
+from canonblup.io.tables.values import Converter
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Wanted:
     numbers: tuple[str, ...] = ()  # NaN for a missing value
     optional: tuple[str, ...] = ()  # classes that a partition may lack
     missing: tuple[str, ...] = ()  # further codes for a missing class or number
+    unknown: tuple[str, ...] = UNKNOWN_ANIMAL  # all codes for an unknown animal
 
 
 @dataclass(frozen=True)
@@ -39,75 +39,49 @@ class Batch:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_batches(partition: Partition, table: Table, wanted: Wanted) -> Iterator[Batch]:
-    missing = [*MISSING, *wanted.missing]
-    for first, frame in _frames(partition, table):
-        frame = frame.with_columns(
-            pl.lit(value, pl.String).alias(key)
-            for key, value in partition.keys.items()
-            if key not in frame.columns
-        )
-        for name in (*wanted.ids, *wanted.classes, *wanted.numbers):
-            if name not in frame.columns:
-                hint = nearest(name, frame.columns)
-                raise InputError(f"{partition.name}: there is no column {name!r}. {hint}")
-        rows = np.arange(first, first + frame.height)
-        classes = [*wanted.classes, *(name for name in wanted.optional if name in frame.columns)]
-        yield Batch(
+def read_batches(
+    partition: Partition, table: Table, wanted: Wanted, report: Report = refuse
+) -> Iterator[Batch]:
+    """At least one batch, which may be empty. If `report` returns, reading goes on."""
+    required = tuple(dict.fromkeys([*wanted.ids, *wanted.classes, *wanted.numbers]))
+    by_name = {folded(key): value for key, value in partition.keys.items()}
+    keys = {n: by_name[folded(n)] for n in (*required, *wanted.optional) if folded(n) in by_name}
+    in_file = tuple(name for name in required if name not in keys)
+    request = Request(partition.name, in_file, (*keys, *wanted.optional), wanted.ids, report, [])
+    converter, missing = Converter(request, table.decimal), (*MISSING, *wanted.missing)
+
+    def convert(cells: Cells) -> Batch:
+        rows, columns = cells.rows, cells.frame.to_dict()
+        # A column that was reported as missing gets a constant, which causes no further faults.
+        for name, value in (dict.fromkeys(required, "1") | keys).items():
+            if name not in columns:
+                columns[name] = pl.repeat(value, len(rows), dtype=pl.String, eager=True).alias(name)
+        numeric = pl.DataFrame({name: columns[name] for name in wanted.numbers})
+        batch = Batch(
             rows,
-            {name: _text(frame[name], list(UNKNOWN_ANIMAL)) for name in wanted.ids},
-            {name: _text(frame[name], missing) for name in classes},
-            {name: _numbers(frame[name], missing, partition, rows) for name in wanted.numbers},
+            {n: converter.labels(columns[n], rows, wanted.unknown, True) for n in wanted.ids},
+            {n: converter.labels(columns[n], rows, missing, False) for n in wanted.classes},
+            converter.numbers(numeric, rows, missing, cells.delimiter),
         )
+        for name in wanted.optional:
+            if name in columns and name not in batch.classes and _is_plain(columns[name]):
+                batch.classes[name] = converter.labels(columns[name], rows, missing, False)
+        batch.warnings.extend(request.warnings)
+        request.warnings.clear()
+        return batch
 
-
-def _frames(partition: Partition, table: Table) -> Iterator[tuple[int, pl.DataFrame]]:
-    if partition.frame is not None:
-        for start in range(0, max(partition.frame.height, 1), BATCH_ROWS):
-            yield start + 1, partition.frame.slice(start, BATCH_ROWS)
-        return
-    assert partition.location
+    numeric, any_rows = {*wanted.numbers} - {*wanted.ids, *wanted.classes}, False
     try:
-        with partition.location.open() as file:
-            is_parquet, first = file.read(4) == b"PAR1", 1
-            file.seek(0)
-            if is_parquet:
-                batches = pq.ParquetFile(file).iter_batches(BATCH_ROWS)
-            else:
-                names = table.names or file.readline().decode().strip().split(",")
-                first += not table.names
-                batches = pcsv.open_csv(
-                    file,
-                    pcsv.ReadOptions(column_names=names, block_size=1 << 23),
-                    convert_options=pcsv.ConvertOptions(
-                        column_types=dict.fromkeys(names, pa.string())
-                    ),
-                )
-            for batch in batches:
-                yield first, pl.DataFrame(batch)
-                first += batch.num_rows
-    except (pa.ArrowException, UnicodeDecodeError) as error:
-        raise InputError(f"{partition.name}: cannot be read as a table: {error}") from None
+        for cells in read_cells(partition, table, request, numeric):
+            if len(cells.rows):
+                any_rows = True
+                yield convert(cells)
+    except InputError as error:
+        # A guess that was warned of may be the cause.
+        raise InputError("\n".join([str(error), *request.warnings])) from None
+    if request.warnings or not any_rows:
+        yield convert(Cells(np.empty(0, np.int64), pl.DataFrame()))
 
 
-def _text(column: pl.Series, missing: list[str]) -> pl.Series:
-    text = column.cast(pl.String).str.strip_chars()
-    return text.set(text.is_in(missing), None)
-
-
-def _numbers(
-    column: pl.Series, missing: list[str], partition: Partition, rows: NDArray[np.int64]
-) -> NDArray[np.float64]:
-    if not column.dtype.is_numeric():
-        column = _text(column, missing)
-    numbers = column.cast(pl.Float64, strict=False)
-    bad = (numbers.is_null() & column.is_not_null()) | numbers.is_infinite()
-    if bad.any():
-        at = bad.arg_true()[0]
-        raise InputError(
-            f"{partition.name}, row {rows[at]}: {column.name!r} is {column[at]!r}, which is not a "
-            "finite number. Correct it, or list it under 'missing' in [records]."
-        )
-    codes = pl.Series(missing).cast(pl.Float64, strict=False).drop_nulls().to_numpy()
-    values = numbers.to_numpy()
-    return np.where(np.isin(values, codes), np.nan, values)
+def _is_plain(column: pl.Series) -> bool:
+    return not (column.dtype.is_nested() or column.dtype.is_object())

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import polars as pl
@@ -12,9 +13,11 @@ from numpy.typing import NDArray
 
 from canonblup.ingest import problems
 from canonblup.ingest.codebook import Codebooks
+from canonblup.ingest.inspection import report, report_unread
 from canonblup.io.errors import InputError
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.tables.faults import Fault
 from canonblup.io.tables.partitions import Partition
 from canonblup.io.tables.reader import Batch, Wanted, read_batches
 from canonblup.job import Job, log
@@ -23,6 +26,7 @@ Item = TypeVar("Item")
 
 ROLE = "part"
 _COMMIT_SECONDS = 10.0
+_MOST_WARNINGS = 20
 
 
 @dataclass
@@ -34,6 +38,7 @@ class Clean:
     problems: list[pl.DataFrame] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
 
 
 class Cleaner(Protocol):
@@ -75,14 +80,17 @@ def ingest(job: Job, books: Codebooks, cleaner: Cleaner) -> list[Part]:
             books.commit()
             committed = time.monotonic()
 
-    parts, fresh = [], {partition.name for partition in new}
+    parts, warnings, fresh = [], [], {partition.name for partition in new}
     for name, key in keys.items():
         entry = job.store.entries(kind)[key]
         files = entry.of(ROLE)
         parts += [Part(name, *both) for both in zip(files, entry.facts["parts"], strict=True)]
         job.chunks["written" if name in fresh else "reused"] += len(files)
         job.problems += entry.of(problems.ROLE)
-        job.warn(*entry.facts["warnings"])
+        warnings += entry.facts["warnings"]
+    job.warn(*warnings[:_MOST_WARNINGS])
+    if len(warnings) > _MOST_WARNINGS:
+        job.warn(f"There are {len(warnings) - _MOST_WARNINGS:,} more warnings on {table} files.")
     return parts
 
 
@@ -94,10 +102,15 @@ def _ingested(
 
     def cleaned() -> Iterator[Clean | Partition]:
         for partition in partitions:
-            for batch in read_batches(partition, spec, cleaner.wanted):
-                clean = cleaner.clean(batch, partition.name)
-                clean.warnings += batch.warnings
-                yield clean
+            try:
+                for batch in read_batches(partition, spec, cleaner.wanted, partial(report, job)):
+                    clean = cleaner.clean(batch, partition.name)
+                    clean.warnings += batch.warnings
+                    for fault in clean.faults:
+                        report(job, fault)
+                    yield clean
+            except InputError as error:
+                report_unread(job, cleaner.table, error)
             if partition.fingerprint() != job.fingerprints[cleaner.table][partition.name]:
                 raise InputError(
                     f"{partition.name} changed while it was read. Run again when it is complete."

@@ -9,6 +9,7 @@ from canonblup.ingest.codebook import ANIMAL_BOOK, book_name, combined
 from canonblup.ingest.parts import Clean
 from canonblup.ingest.problems import problems
 from canonblup.io.model_file import ModelFile
+from canonblup.io.tables.labels import UNKNOWN_ANIMAL
 from canonblup.io.tables.reader import Batch, Wanted
 
 ROLES = ("animal", "sire", "dam")
@@ -32,6 +33,8 @@ class PedigreeCleaner:
             ids=(spec.animal, spec.sire, spec.dam),
             classes=tuple(dict.fromkeys(c for names in self._required.values() for c in names)),
             optional=BIRTH_COLUMNS,
+            missing=tuple(spec.missing),
+            unknown=tuple(c for c in (*UNKNOWN_ANIMAL, *spec.missing) if c not in spec.groups),
         )
 
     @property

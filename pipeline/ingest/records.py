@@ -11,12 +11,13 @@ import numpy as np
 import polars as pl
 
 from canonblup.ingest.codebook import ANIMAL_BOOK, book_name, combined
+from canonblup.ingest.lookalikes import missing_codes
 from canonblup.ingest.parts import Clean
 from canonblup.ingest.problems import problems
-from canonblup.io.errors import InputError
 from canonblup.io.model_file import Effect, ModelFile
+from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.io.tables.reader import Batch, Wanted
-from canonblup.solvers.compiled import Floats
+from canonblup.solvers.compiled import Floats, Ints
 
 
 class RecordCleaner:
@@ -33,6 +34,8 @@ class RecordCleaner:
         self.books = list(self.book_of.values())
         covariates = sorted({effect.covariate for effect in model.fixed if effect.covariate})
         self.covariates = {name: f"x{k}" for k, name in enumerate(covariates)}
+        # The stored column of each trait and covariate.
+        self.numeric = self.covariates | {name: f"y{j}" for j, name in enumerate(model.traits)}
         weight = [self._spec.weight] if self._spec.weight else []
         self.wanted = Wanted(
             ids=own,
@@ -77,7 +80,7 @@ class RecordCleaner:
                 found.append(problems(file, batch.rows[at], animal.gather(at), reasons))
                 pattern &= ~lost
 
-        used = pattern != 0
+        used, faults = pattern != 0, []
         columns: dict[str, Any] = {"row": batch.rows, "pattern": pattern}
         for j, name in enumerate(traits):
             values = batch.numbers[name]
@@ -86,17 +89,28 @@ class RecordCleaner:
         if self._spec.weight:
             columns["weight"] = weight = batch.numbers[self._spec.weight]
             if len(bad := np.flatnonzero(used & ~(weight > 0))):
-                value = "missing" if np.isnan(weight[bad[0]]) else f"{weight[bad[0]]:g}"
-                raise InputError(
-                    f"{file}, row {batch.rows[bad[0]]}: the weight {self._spec.weight!r} is "
-                    f"{value}. A weight must be positive: correct it, or remove the record."
-                )
+                faults.append(self._weight_fault(file, batch.rows[bad], weight[bad]))
         if not used.all():
             columns = {name: column[used] for name, column in columns.items()}
             labels = {name: column.filter(used) for name, column in labels.items()}
         facts["moments"] = {n: _moments(c) for n, c in columns.items() if n[0] in "xy"}
+        facts["codes"] = [
+            (name, code, int(np.count_nonzero(at)), int(columns["row"][at.argmax()]))
+            for name, stored in self.numeric.items()
+            for code in missing_codes(columns[stored])
+            for at in [columns[stored] == code]
+        ]
         coded = {name: (self.book_of[name], column) for name, column in labels.items()}
-        return Clean(columns, coded, found, facts)
+        return Clean(columns, coded, found, facts, faults=faults)
+
+    def _weight_fault(self, file: str, rows: Ints, weights: Floats) -> Fault:
+        examples = [
+            f"{file}, row {row}: the weight {self._spec.weight!r} is "
+            + ("missing" if np.isnan(weight) else f"{weight:g}")
+            for row, weight in zip(rows[:EXAMPLES], weights, strict=False)
+        ]
+        remedy = "A weight must be positive: correct it, or remove the record."
+        return Fault("record(s) without a usable weight", len(rows), examples, remedy)
 
     def _gaps(self, batch: Batch, labels: dict[str, pl.Series]) -> list[tuple[Any, int, str]]:
         """The rows that lack something, the traits that need it, and the reason."""

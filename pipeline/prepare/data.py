@@ -6,13 +6,16 @@ import numpy as np
 import polars as pl
 
 from canonblup.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.ingest.inspection import report, report_message
+from canonblup.ingest.lookalikes import doubts_about_levels, why_unmatched
 from canonblup.ingest.parts import Part, ingest
 from canonblup.ingest.pedigree import PedigreeCleaner
 from canonblup.ingest.problems import problems, store_problems
 from canonblup.ingest.records import RecordCleaner
-from canonblup.io.errors import InputError, listed
+from canonblup.io.errors import listed
 from canonblup.io.model_file import Effect
 from canonblup.io.store.manifest import Entry
+from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.job import Job
 from canonblup.memory import RUNTIME, format_size, release_freed, solve_bytes
 from canonblup.prepare.census import Census, take_census
@@ -63,14 +66,11 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         books.close()
     with job.stage("chunks"):
         census = take_census(job, books, parts, records.book_of)
-        animals, row_of = _admit_recorded(job, books, animals, parts, census)
-        _warn_of_gaps(job, census)
+        animals, row_of = admit_recorded(job, books, animals, parts, census)
+        warn_of_values(job, books, records, parts, census)
+        _warn_of_problems(job)
         groups = len(animals.groups)
-        levels = {
-            effect.name: int(census.in_use(records.column(effect), effect).sum()) * effect.degree
-            for effect in (*model.fixed, *model.random)
-            if effect.columns != (model.spec.records.animal,) or effect in model.fixed
-        }
+        levels = count_levels(job, records, census)
         duplicated = census.records * (job.options.trait_models == "duplication")
         room = require(len(animals), sum(levels.values()) + duplicated)
         if job.budget.limit < 2 * RUNTIME:
@@ -84,7 +84,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         counts = census.counts[column] if column else np.zeros(0, np.int32)
         chunk_rows = job.options.chunk_rows or default_chunk_rows(job)
         chunks = cut_chunks(job, parts, column, counts, chunk_rows, job.budget.usable // 2)
-        base = _base_animals(job, books, animals, pedigree.attributes)
+        base = base_animals(job, books, animals, pedigree.attributes)
         books.close()
         release_freed()
     return Data(
@@ -103,7 +103,17 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
     )
 
 
-def _admit_recorded(
+def count_levels(job: Job, records: RecordCleaner, census: Census) -> dict[str, int]:
+    """By effect, leaving out a random one on the animal, which lives in the animals' block."""
+    model = job.model
+    return {
+        effect.name: int(census.in_use(records.column(effect), effect).sum()) * effect.degree
+        for effect in (*model.fixed, *model.random)
+        if effect.columns != (model.spec.records.animal,) or effect in model.fixed
+    }
+
+
+def admit_recorded(
     job: Job, books: Codebooks, animals: Animals, parts: list[Part], census: Census
 ) -> tuple[Animals, Ints]:
     """Makes founders of the recorded animals that the pedigree lacks."""
@@ -123,37 +133,64 @@ def _admit_recorded(
         frames.append(problems(part.source, columns["row"][at], names, reason))
     rows = pl.concat(frames)
     if len(as_group := rows.filter(pl.col("animal").is_in(job.model.spec.pedigree.groups))):
-        file, row, name, _ = as_group.row(0)
-        raise InputError(
-            f"{file}, row {row}: {name!r} has a record, but is listed in pedigree.groups. "
-            "Remove the record, or give the group another code."
-        )
+        places = [
+            f"{file}, row {row}: {name!r} has a record, but is listed in pedigree.groups"
+            for file, row, name, _ in as_group.head(EXAMPLES).iter_rows()
+        ]
+        remedy = "Remove the record, or give the group another code."
+        report(job, Fault("record(s) of groups", len(as_group), places, remedy))
     examples = listed(rows["animal"].head(100).unique(maintain_order=True).head(5).to_list())
     count, total = int(outside.sum()), int(recorded.sum())
     finding = f"{count:,} of {total:,} recorded animals are not in the pedigree, such as {examples}"
+    known = book.shown(animals.code[animals.listed[len(animals.groups) :]])
+    cause = why_unmatched(book.shown(np.flatnonzero(outside)), known)
     if 2 * count > total:
-        known = book.shown(animals.code[animals.listed[len(animals.groups) :][:5]]).to_list()
-        raise InputError(
-            f"{rows['file'][0]}, row {rows['row'][0]}: {finding}. The pedigree has IDs such as "
-            f"{listed(known)}. Check that both tables write IDs the same way."
+        has = f"IDs such as {listed(known.head(5).to_list())}" if len(known) else "no animals"
+        report_message(
+            job,
+            f"{rows['file'][0]}, row {rows['row'][0]}: {finding}. "
+            f"{cause or f'The pedigree has {has}.'} Check that both tables write IDs the same way.",
         )
-    job.warn(f"{finding}. They are taken as founders.")
+    else:
+        job.warn(f"{finding}. They are taken as founders. {cause}".strip())
     job.problems += job.store.put("outsiders", "", Entry(store_problems(job.store, [rows]))).files
     animals = animals.with_founders(np.flatnonzero(outside))
     return animals, animals.rows_by_code(len(recorded))
 
 
-def _warn_of_gaps(job: Job, census: Census) -> None:
+def warn_of_values(
+    job: Job, books: Codebooks, records: RecordCleaner, parts: list[Part], census: Census
+) -> None:
+    """Traits without values, and values or levels that may not be what was meant."""
     for j, trait in enumerate(job.model.traits):
         if not census.moments[f"y{j}"].count:
             job.warn(f"{trait!r} has no observation; its values rest on the other traits alone.")
+    codes: dict[tuple[str, float], tuple[int, str]] = {}
+    for part in parts:
+        for name, code, count, row in part.facts["codes"]:
+            total, place = codes.get((name, code), (0, f"{part.source}, row {row}"))
+            codes[name, code] = total + count, place
+    for (name, code), (total, place) in codes.items():
+        job.warn(
+            f"{name!r} is {'zero' if code == 0 else f'{code:g}'} in {total:,} record(s), first in "
+            f"{place}. This is used as a value, but looks like a code for a missing one. If it is, "
+            f'set missing = ["{code:g}"] in [records].'
+        )
+    effects = {records.column(e): e.name for e in (*job.model.random, *job.model.fixed)}
+    for column, name in effects.items():
+        if column and column != "animal":
+            used = np.flatnonzero(census.counts[column])
+            job.warn(*doubts_about_levels(name, books[records.book_of[column]].shown(used)))
+
+
+def _warn_of_problems(job: Job) -> None:
     if count := sum(file.rows for file in job.problems):
         job.warn(
             f"{count:,} row(s) were set aside in whole or part, or repaired; see the problems."
         )
 
 
-def _base_animals(
+def base_animals(
     job: Job, books: Codebooks, animals: Animals, attributes: dict[str, str]
 ) -> Flags | None:
     if not (base := job.model.spec.base):
@@ -161,8 +198,9 @@ def _base_animals(
     labels = books[attributes["base"]].shown()
     chosen = np.append((labels == base.value).to_numpy(), False)[animals.attributes["base"]]
     if not chosen.any():
-        raise InputError(
+        report_message(
+            job,
             f"{job.model.name}: base.value: no animal has {base.value!r} in the pedigree's column "
-            f"{base.column!r}. Use a value that occurs, such as {listed(labels.head(5).to_list())}."
+            f"{base.column!r}. Use a value that occurs, such as {listed(labels.head(5).to_list())}.",
         )
     return chosen

@@ -9,14 +9,19 @@ import numpy as np
 import polars as pl
 
 from canonblup.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.ingest.inspection import report, report_message
+from canonblup.ingest.lookalikes import like_no_value, why_unmatched
 from canonblup.ingest.parts import Part
 from canonblup.ingest.problems import problems
-from canonblup.io.errors import InputError, listed
+from canonblup.io.errors import listed
+from canonblup.io.tables.faults import EXAMPLES, Fault
+from canonblup.io.tables.labels import UNKNOWN_ANIMAL
 from canonblup.job import Job
 from canonblup.solvers.compiled import Flags, Ints
 from canonblup.solvers.pedigree.order import heights, loops
 
 _REMEDY = "Correct the pedigree, or set repair = true in [pedigree] to make their parents unknown."
+_SHOWN = 20  # loops, or animals in conflict
 
 
 @dataclass
@@ -48,6 +53,7 @@ class ParentFinder:
         if self._spec.group_by:
             self._make_groups(parents)
         self._note_both_roles(parents)
+        self._note_doubtful_parents(parents)
         return parents, height
 
     def _merge_rows(self) -> tuple[Parents, Flags]:
@@ -79,14 +85,14 @@ class ParentFinder:
                     self._refuse_attribute(name, odd)
         return Parents(sire, dam, np.concatenate(rows), attributes), conflicting
 
-    def _rows_of(self, animals: Ints) -> pl.DataFrame:
-        """The file, row, animal, sire and dam of these animals' rows."""
-        wanted = np.zeros(len(self._animals), np.bool_)
+    def _rows_of(self, animals: Ints, role: str = "animal") -> pl.DataFrame:
+        """The row, animal, sire, dam and file of the rows that have these animals in a role."""
+        wanted = np.zeros(len(self._animals) + 1, np.bool_)  # the last is for an unknown parent
         wanted[animals] = True
         frames = []
         for part in self._parts:
             columns = self._job.store.arrays(part.file, ["row", "animal", "sire", "dam"])
-            frame = pl.DataFrame(columns).filter(wanted[columns["animal"]])
+            frame = pl.DataFrame(columns).filter(wanted[columns[role]])
             frames.append(frame.with_columns(file=pl.lit(part.source)))
         rows, labels = pl.concat(frames), self._animals.labels()
         return rows.with_columns(
@@ -97,26 +103,27 @@ class ParentFinder:
     def _refuse_attribute(self, name: str, animals: Ints) -> None:
         rows = self._rows_of(animals[:1])
         key = "group_by" if name == "group" else "[base]"
-        raise InputError(
-            f"{_places(rows)}: the rows of animal {rows['animal'][0]!r} conflict in the column "
-            f"that {key} names. Keep one row for each animal."
-        )
+        example = f"{_places(rows)}: the rows of animal {rows['animal'][0]!r} conflict"
+        kind = f"animal(s) with rows that conflict in the column that {key} names"
+        remedy = f"Keep one row for each animal, or give all the same value for {key}."
+        report(self._job, Fault(kind, len(np.unique(animals)), [example], remedy))
 
     def _resolve_conflicts(self, parents: Parents, conflicting: Flags) -> None:
         animals = np.flatnonzero(conflicting)
         rows = self._rows_of(animals)
         if not self._spec.repair:
             cases = rows.unique(["animal", "sire", "dam"], keep="first", maintain_order=True)
-            cases = cases.filter(
-                pl.col("animal").is_in(cases["animal"].unique(maintain_order=True)[:5].implode())
-            )
+            shown = cases["animal"].unique(maintain_order=True).head(_SHOWN)
+            cases = cases.filter(pl.col("animal").is_in(shown.implode()))
             lines = [
                 f"  {file}, row {row}: animal {animal!r}, sire {sire or '0'!r}, dam {dam or '0'!r}"
                 for case in cases.partition_by("animal")
                 for row, animal, sire, dam, file in case.head(4).iter_rows()
             ]
             heading = f"{len(animals):,} animal(s) have conflicting rows, with different parents:"
-            raise InputError("\n".join([heading, *lines, _REMEDY]))
+            remedy = f"{why_unmatched(shown, shown.clear())} {_REMEDY}".strip()
+            report_message(self._job, "\n".join([heading, *lines, remedy]))
+            return  # an inspection goes on with the first rows, which may hold loops too
         self._orphan(parents, animals, rows, "conflicting pedigree rows")
 
     def _resolve_loops(self, parents: Parents, circles: list[Ints]) -> None:
@@ -124,13 +131,15 @@ class ParentFinder:
         rows = self._rows_of(animals)
         if not self._spec.repair:
             lines = []
-            for circle in circles[:10]:
+            for circle in circles[:_SHOWN]:
                 names = self._animals.shown(circle).to_list()
                 place = _places(rows.filter(pl.col("animal").is_in(names)))
                 fault = "is its own parent" if len(names) == 1 else "are their own ancestors"
                 lines.append(f"  {place}: {listed(names, 50)} {fault}")
             heading = f"The pedigree has {len(circles):,} loop(s):"
-            raise InputError("\n".join([heading, *lines, _REMEDY]))
+            report_message(self._job, "\n".join([heading, *lines, _REMEDY]))
+            parents.sire[animals] = parents.dam[animals] = -1
+            return
         self._orphan(parents, animals, rows, "in a pedigree loop")
 
     def _orphan(self, parents: Parents, animals: Ints, rows: pl.DataFrame, fault: str) -> None:
@@ -154,12 +163,16 @@ class ParentFinder:
         recode = np.append(np.arange(len(parents.sire), dtype=np.int32), np.int32(-1))
         recode[codes[known]] = -2 - np.flatnonzero(known)
         own_row = parents.rows[recode[parents.rows] < 0]
-        if len(with_parents := own_row[(parents.sire[own_row] >= 0) | (parents.dam[own_row] >= 0)]):
-            rows = self._rows_of(with_parents[:1])
-            raise InputError(
-                f"{_places(rows)}: {rows['animal'][0]!r} is listed in pedigree.groups, but has "
-                "parents. Remove the row, or take the code out of 'groups'."
-            )
+        unknown = [-1, *codes[[name in UNKNOWN_ANIMAL for name in parents.groups]]]
+        sired, dammed = (~np.isin(p[own_row], unknown) for p in (parents.sire, parents.dam))
+        if len(with_parents := own_row[sired | dammed]):
+            examples = [
+                f"{file}, row {row}: {name!r} is listed in pedigree.groups, but has parents"
+                for row, name, _, _, file in self._rows_of(with_parents).head(EXAMPLES).iter_rows()
+            ]
+            remedy = "Remove the row, or take the code out of 'groups'."
+            report(self._job, Fault("group(s) with parents", len(with_parents), examples, remedy))
+            parents.sire[with_parents] = parents.dam[with_parents] = -1
         parents.rows = parents.rows[recode[parents.rows] >= 0]
         parents.sire, parents.dam = recode[parents.sire], recode[parents.dam]
         used = {
@@ -170,7 +183,7 @@ class ParentFinder:
             parents.warnings.append(f"No animal has the group(s) {listed(unused)} as a parent.")
 
     def _make_groups(self, parents: Parents) -> None:
-        code = parents.attributes.pop("group")
+        code = parents.attributes.pop("group", np.full(len(parents.sire), -1, np.int32))
         labels = self._books[self._attributes["group"]].shown()
         for role, parent in (("sire", parents.sire), ("dam", parents.dam)):
             members = np.flatnonzero((parent == -1) & (code >= 0))
@@ -196,9 +209,30 @@ class ParentFinder:
         is_sire[parents.sire[parents.sire >= 0]] = True
         dams = parents.dam[parents.dam >= 0]
         if len(both := np.unique(dams[is_sire[dams]])):
-            examples = listed(self._animals.shown(both[:5]).to_list())
+            examples = self._animals.shown(both[:EXAMPLES]).to_list()
+            sire, dam = (_places(self._rows_of(both[:1], role).head(1)) for role in ("sire", "dam"))
             parents.warnings.append(
-                f"{len(both):,} animal(s) are both a sire and a dam, such as {examples}."
+                f"{len(both):,} animal(s) are both a sire and a dam, such as {listed(examples)}. "
+                f"{examples[0]!r} is a sire in {sire}, and a dam in {dam}."
+            )
+
+    def _note_doubtful_parents(self, parents: Parents) -> None:
+        """A parent without a row is a founder, unless it is a misspelling or means 'unknown'."""
+        rowless = np.zeros(len(parents.sire), np.bool_)
+        for parent in (parents.sire, parents.dam):
+            rowless[parent[parent >= 0]] = True
+        rowless[parents.rows] = False
+        if not rowless.any():
+            return
+        names = self._animals.shown(np.flatnonzero(rowless))
+        if len(codes := like_no_value(names).append(names.filter(names.str.contains("^0+$")))):
+            parents.warnings.append(
+                f"The parent(s) {listed(codes.to_list())} are taken as animals. If they mean an "
+                "unknown parent, list them under 'missing' in [pedigree]."
+            )
+        if cause := why_unmatched(names, self._animals.shown(parents.rows)):
+            parents.warnings.append(
+                f"{len(names):,} parent(s) have no row, and are taken as founders. {cause}"
             )
 
 

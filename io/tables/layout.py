@@ -1,0 +1,127 @@
+"""Guesses the delimiter and the header of a text file from its first lines."""
+
+import logging
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from canonblup.io.model_schema import Table
+from canonblup.io.tables.faults import quoted
+from canonblup.io.tables.header import SEARCHED_ROWS, Request, folded
+
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
+_SAMPLE_BYTES = 200_000
+
+log = logging.getLogger("canonblup")
+
+
+def field_pattern(delimiter: str) -> str:
+    """Matches one field and the delimiter after it. A quote counts only around a whole field."""
+    if delimiter == SPACES:
+        return r'"(?:[^"]|"")*"[ \t]|[^ \t]+[ \t]'
+    return rf' *"(?:[^"]|"")*" *{escaped(delimiter)}|[^{escaped(delimiter)}]*{escaped(delimiter)}'
+
+
+def escaped(delimiter: str) -> str:
+    return rf"\x{ord(delimiter):02x}"
+
+
+def cells(line: str, delimiter: str) -> list[str]:
+    fields = (
+        field[:-1].strip() for field in re.findall(field_pattern(delimiter), line + delimiter)
+    )
+    return [
+        f[1:-1].replace('""', '"') if len(f) > 1 and f[0] == '"' == f[-1] else f for f in fields
+    ]
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    header: list[str]
+    fields: int  # of most lines; more than the header has if they end in a delimiter
+    start: int  # the lines before the data
+    titles: list[str]
+
+    @property
+    def named(self) -> int:
+        """The fields that every line must have."""
+        return max((k + 1 for k, name in enumerate(self.header) if name), default=0)
+
+
+def guess_layout(block: bytes, first: int, table: Table, request: Request) -> Layout | None:
+    """`first` is the number of the block's first line. None if the block holds nothing."""
+    lines = _sample(block)
+    if not lines:
+        return None
+    delimiters = [table.delimiter] if table.delimiter else list(_DELIMITERS)
+    split = {d: [cells(line, d) for _, line in lines] for d in delimiters}
+    if table.names:
+        header, at = list(table.names), -1
+        delimiter = max(delimiters, key=lambda d: _headless_score(split[d], len(header)))
+        _judge_first_row(split[delimiter], first + lines[0][0], header, request)
+    else:
+        searched = range(1 if table.skip is not None else min(len(lines), SEARCHED_ROWS))
+        delimiter, at = max(
+            ((d, k) for k in searched for d in delimiters),
+            key=lambda guess: _score(split[guess[0]], guess[1], request),
+        )
+        header = split[delimiter][at]
+    rows = split[delimiter]
+    if at > 0 and request.matches(header):
+        above = [(first + lines[k][0], rows[k]) for k in range(at) if lines[k][1][0] != "#"]
+        request.judge_title(above, len(header))
+    start = lines[at][0] + 1 if at >= 0 else 0
+    if delimiter != "," or at > 0:
+        where = f", the header is on line {first + start - 1}" if at > 0 else ""
+        shown = _DELIMITERS.get(delimiter, repr(delimiter))
+        log.info("%s: fields are separated by %s%s", request.file, shown, where)
+    counts = Counter(len(row) for row in rows[at + 1 :]) or Counter([len(header)])
+    titles = [line for _, line in lines[: max(at, 0)]]
+    return Layout(delimiter, header, counts.most_common(1)[0][0], start, titles)
+
+
+def _sample(block: bytes) -> list[tuple[int, str]]:
+    """The first lines that hold anything, with their positions."""
+    lines: list[tuple[int, str]] = []
+    size = position = end = 0
+    for found in re.finditer(rb"(?m)^[ \t,;|\"]*+[^\n].*", block):
+        position += block.count(b"\n", end, found.start())
+        end, size = found.start(), size + len(found[0])
+        lines.append((position, found[0].decode()))
+        if len(lines) > SEARCHED_ROWS + 20 or (size > _SAMPLE_BYTES and len(lines) > 3):
+            break
+    return lines
+
+
+def _fits(rows: list[list[str]], width: int) -> float:
+    fitting = sum(len(row) >= width and not any(row[width:]) for row in rows)
+    return fitting / len(rows) if rows else 1.0
+
+
+def _score(rows: list[list[str]], at: int, request: Request) -> tuple[int, bool, bool, bool]:
+    """Of a line as the header. Ties go to the earlier line and the commoner delimiter."""
+    header = rows[at]
+    width = max((k + 1 for k, name in enumerate(header) if name), default=0)
+    below = rows[at + 1 : at + 21]
+    fits = _fits(below, width) > 0.5 and bool(below or not at)
+    matches = request.matches(header)
+    # A doubled tab in a header aligns the columns, and does not mark one without a name.
+    return matches, width > 1, fits, all(header[1:width])
+
+
+def _headless_score(rows: list[list[str]], width: int) -> tuple[bool, bool]:
+    return _fits(rows, width) > 0.5, 2 * sum(len(row) > 1 for row in rows) > len(rows)
+
+
+def _judge_first_row(rows: list[list[str]], line: int, names: list[str], request: Request) -> None:
+    def has_digit(row: list[str]) -> bool:
+        return any(re.search(r"\d", cell) for cell in row)
+
+    own = [*map(folded, rows[0][: len(names)])] == [*map(folded, names)]
+    if len(rows) > 2 and not own and not has_digit(rows[0]) and all(map(has_digit, rows[1:])):
+        request.warnings.append(
+            f"{request.file}, row {line}: {quoted(' '.join(rows[0]))} looks like a header, but "
+            "'names' makes it data. If it is a header, set skip = 1."
+        )

@@ -1,0 +1,129 @@
+"""Reads a model and its tables once, and gathers every fault, warning and figure."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import polars as pl
+
+from canonblup.checking.figures import figures, needed_memory
+from canonblup.checking.pedigree import pedigree_doubts
+from canonblup.checking.records import record_doubts
+from canonblup.ingest.codebook import Codebooks
+from canonblup.ingest.inspection import Inspection, report_message
+from canonblup.ingest.parts import ingest
+from canonblup.ingest.pedigree import PedigreeCleaner
+from canonblup.ingest.records import RecordCleaner
+from canonblup.io.errors import InputError
+from canonblup.io.model_file import ModelFile
+from canonblup.io.tables.faults import EXAMPLES, Fault
+from canonblup.io.tables.partitions import find_partitions
+from canonblup.job import TABLES, Job, open_job, storage_errors
+from canonblup.options import Options
+from canonblup.prepare.census import take_census
+from canonblup.prepare.data import admit_recorded, base_animals, warn_of_values
+from canonblup.prepare.pedigree import prepare_pedigree
+
+
+@dataclass
+class Findings:
+    errors: list[str] = field(default_factory=list)  # each would stop `run`
+    warnings: list[str] = field(default_factory=list)
+    figures: list[tuple[str, str]] = field(default_factory=list)
+
+
+def inspect_data(model: ModelFile, options: Options) -> Findings:
+    found = Findings()
+    model, absent = _without_absent_tables(model, found)
+    with open_job(model, options, None, None) as opened:
+        shared: dict[str, Any] = {f.name: getattr(opened, f.name) for f in fields(Job) if f.init}
+        job = Inspection(**shared, unread=set(absent))
+        job.partitions = {t: [] if t in absent else opened.partitions[t] for t in TABLES}
+        doubts = _inspect(job, found)
+        found.errors += map(str, _merged(job.faults))
+        found.warnings += [*job.warnings, *map(str, _listed_rows(job) + doubts)]
+    for table in sorted(job.unread):
+        found.warnings.append(
+            f"Not all of the {table} could be read, so the checks that need them were left out."
+        )
+    matrices = model.spec.genetic, model.spec.residual, *model.spec.random.values()
+    if any(section.covariance is None for section in matrices):
+        found.warnings.append(
+            "Some covariances are not given. 'run' needs them, and 'reml' estimates them."
+        )
+    return found
+
+
+def _without_absent_tables(model: ModelFile, found: Findings) -> tuple[ModelFile, list[str]]:
+    absent = {}
+    for table in TABLES:
+        section = getattr(model.spec, table)
+        try:
+            with storage_errors():
+                find_partitions(section.path, model.folder, f"{model.name}: {table}.path")
+        except InputError as error:
+            found.errors.append(str(error))
+            absent[table] = section.model_copy(update={"path": pl.DataFrame()})
+    return replace(model, spec=model.spec.model_copy(update=absent)), list(absent)
+
+
+def _inspect(job: Inspection, found: Findings) -> list[Fault]:
+    """The steps of `prepare`, as far as what could be read allows."""
+    books, doubts = Codebooks(job.store), []
+    pedigree, records = PedigreeCleaner(job.model), RecordCleaner(job.model)
+    animals = census = None
+    with job.stage("ingest"):
+        job.threads  # noqa: B018 - starts the notice of compilation
+        pedigree_parts, parts = ingest(job, books, pedigree), ingest(job, books, records)
+        books.close()
+    with job.stage("pedigree"):
+        if pedigree_parts:
+            animals = prepare_pedigree(job, books, pedigree_parts, pedigree.attributes)
+            doubts += pedigree_doubts(job, books, pedigree_parts, animals, pedigree.attributes)
+    with job.stage("records"):
+        if "records" not in job.unread or any(part.file.rows for part in parts):
+            try:
+                census = take_census(job, books, parts, records.book_of)
+            except InputError as error:
+                report_message(job, str(error))
+        if animals is not None and "pedigree" not in job.unread:
+            base_animals(job, books, animals, pedigree.attributes)
+            if census:
+                animals, _ = admit_recorded(job, books, animals, parts, census)
+        if census:
+            warn_of_values(job, books, records, parts, census)
+            doubts += record_doubts(job, books, records, parts, census)
+        found.figures = figures(job, animals, records, parts, census)
+        if animals is not None and census:
+            try:
+                needed = needed_memory(job, animals, records, census)
+                job.budget.require(needed, f"The equations of {len(animals):,} animals")
+            except InputError as error:
+                report_message(job, str(error))
+    return doubts
+
+
+def _merged(faults: list[Fault]) -> list[Fault]:
+    """One fault of each kind, however many files and batches have it."""
+    merged: dict[str, Fault] = {}
+    for fault in faults:
+        if earlier := merged.get(fault.kind):
+            most = max(len(earlier.examples), 2 * EXAMPLES)
+            examples = [*earlier.examples, *fault.examples][:most]
+            fault = replace(earlier, count=earlier.count + fault.count, examples=examples)
+        merged[fault.kind] = fault
+    return list(merged.values())
+
+
+def _listed_rows(job: Job) -> list[Fault]:
+    """What `run` would write to its table of problems, by cause."""
+    faults = []
+    for file in job.problems:
+        table = pl.DataFrame(job.store.table(file))
+        causes = table.group_by(pl.col("reason").str.replace(": .*", ""), maintain_order=True)
+        for (cause,), rows in causes:
+            examples = [
+                f"{name}, row {row}{f', animal {animal!r}' if animal else ''}: {reason}"
+                for name, row, animal, reason in rows.head(EXAMPLES).iter_rows()
+            ]
+            faults.append(Fault(f"row(s), {cause}", rows.height, examples))
+    return _merged(faults)

@@ -1,0 +1,114 @@
+"""Spots labels and values that are taken as they stand, but were probably meant otherwise."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from canonblup.io.tables.labels import SCIENTIFIC
+from canonblup.solvers.compiled import Floats
+
+_SLICE = 1_000_000
+_NO_VALUE = r"(?i)^(?:#?n/?a|nan|null|none|nil|unk|unknown|missing|[-?_*.]+|-9+|-1|#[a-z/0]+[!?])$"
+_WAYS = ("case", "spaces", "leading zeros")
+
+
+def _key(text: pl.Series, ignoring: tuple[str, ...] = _WAYS) -> pl.Series:
+    if "case" in ignoring:
+        text = text.str.to_lowercase()
+    if "spaces" in ignoring:
+        text = text.str.replace_all(" ", "", literal=True)
+    if "leading zeros" in ignoring:
+        text = text.str.strip_chars_start("0")
+        if text.str.contains(":0", literal=True).any():  # within a combined level
+            text = text.str.replace_all(r":0+", ":")
+    return text
+
+
+def _difference(one: str, other: str) -> str:
+    pair = pl.Series([one, other])
+    needed = [
+        way for way in _WAYS if _key(pair, tuple(w for w in _WAYS if w != way)).n_unique() == 2
+    ]
+    return " and ".join(needed)
+
+
+def why_unmatched(strays: pl.Series, known: pl.Series) -> str:
+    """Sentences on the IDs in `strays` that just miss one in `known`; empty if none does."""
+    wanted = pl.DataFrame({"stray": strays, "key": _key(strays)})
+    pairs = [
+        wanted.join(
+            pl.DataFrame({"known": piece, "key": _key(piece)}), "key", maintain_order="left"
+        )
+        for piece in (known.slice(at, _SLICE) for at in range(0, len(known) or 1, _SLICE))
+    ]
+    near, causes = pl.concat(pairs).unique("stray", keep="first", maintain_order=True), []
+    examples: dict[str, str] = {}
+    for stray, _, twin in near.head(50).iter_rows():
+        examples.setdefault(_difference(stray, twin), f"{stray!r} and {twin!r}")
+    if examples:
+        ways = ", or by ".join(f"{way} ({pair})" for way, pair in examples.items())
+        causes.append(f"{near.height:,} of them differ from an ID in the pedigree only by {ways}.")
+    for labels in (strays, known):
+        if len(odd := labels.filter(labels.str.contains(SCIENTIFIC))):
+            causes.append(
+                f"IDs such as {odd[0]!r} are in scientific notation: a spreadsheet has taken them "
+                "for numbers, and may have lost digits. Export the column again as text."
+            )
+            break
+    return " ".join(causes)
+
+
+def like_no_value(labels: pl.Series) -> pl.Series:
+    return labels.filter(labels.str.contains(_NO_VALUE))
+
+
+def doubts_about_levels(name: str, labels: pl.Series) -> list[str]:
+    """Warnings on the levels of the effect `name`."""
+    doubts, key = [], _key(labels)
+    if (twins := key.is_duplicated()).any():
+        one, other = labels.filter(key == key.filter(twins)[0]).head(2)
+        doubts.append(
+            f"Levels of {name!r} such as {one!r} and {other!r} differ only by "
+            f"{_difference(one, other) or 'where a colon stands'}, and are fitted apart. "
+            "If they are one level, write them alike."
+        )
+    if len(odd := like_no_value(labels)):
+        doubts.append(
+            f"{odd[0]!r} is fitted as a level of {name!r}. If it means a missing value, list it "
+            "under 'missing' in [records]."
+        )
+    styles = (r"\b\d{4}-\d\d-\d\d\b", r"\b\d\d?\.\d\d?\.\d{4}\b", r"\b\d+/\d\d?/\d+\b")
+    dates = [found[0] for s in styles if len(found := labels.filter(labels.str.contains(s)))]
+    if len({*dates}) > 1:
+        doubts.append(
+            f"The levels of {name!r} hold dates in several styles, such as {dates[0]!r} and "
+            f"{dates[-1]!r}. One day in two styles is two levels: write all dates alike."
+        )
+    return doubts
+
+
+def missing_codes(values: Floats) -> list[float]:
+    """Zero, -999 and the like, where they stand apart from the other values."""
+    known = values[~np.isnan(values)]
+    if len(known) < 4:
+        return []
+    codes = []
+    for code in {float(known.min()), float(known.max())}:
+        if re.fullmatch(r"-1|-9|-?99+(\.9+)?", f"{code:.10g}") and len(
+            rest := known[known != code]
+        ):
+            gap = np.abs(rest - code).min()
+            if len(rest) > 2 and gap > max(2 * rest.std(), 1):
+                codes.append(code)
+    known = known[~np.isin(known, codes)] if codes else known
+    zeros = int(np.count_nonzero(known == 0))
+    if zeros and len(rest := known[known != 0]) > 2 and (spread := rest.std()):
+        sizes = np.abs(rest)
+        least = sizes.min()
+        # Counts and scores have 1 as the neighbour of 0.
+        apart = abs(rest.mean()) > 3 * spread and least > spread / 2
+        near = np.count_nonzero(sizes <= max(spread / 4, least))
+        if least != 1 and (apart or zeros >= max(5, 2 * near)):
+            codes.append(0.0)
+    return codes
