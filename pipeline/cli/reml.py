@@ -1,2 +1,69 @@
-def reml() -> None:
-    raise NotImplementedError
+"""`canonblup reml`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from canonblup.cli.arguments import ChunkRows, Csv, Memory, Model, Out, Store, Workers
+from canonblup.cli.progress import printable, showing_progress
+from canonblup.variance.options import MAX_ITERATIONS, Method, Search
+
+
+def reml(
+    model: Model,
+    out: Out,
+    method: Annotated[Method | None, Option(help="Default: the cheaper one that applies.")] = None,
+    search: Annotated[
+        Search | None, Option(help="The tridiagonal method's search. Default: profile.")
+    ] = None,
+    max_iterations: Annotated[
+        int | None,
+        Option(metavar="N", help=f"Give up after N steps of ai. Default: {MAX_ITERATIONS}."),
+    ] = None,
+    store: Store = None,
+    workers: Workers = None,
+    chunk_rows: ChunkRows = None,
+    memory: Memory = None,
+    csv: Csv = False,
+) -> None:
+    """Estimate variance components, and write a model that holds them."""
+    from canonblup import estimation
+    from canonblup.io.location import Location
+
+    with showing_progress():
+        summary = estimation.reml(
+            model,
+            out=out,
+            store=store,
+            method=method,
+            search=search,
+            max_iterations=max_iterations,
+            workers=workers,
+            chunk_rows=chunk_rows,
+            memory=memory,
+            csv=csv,
+        ).summary
+    print(printable(_variances(summary)))
+    print(
+        f"Log-likelihood {summary['log_likelihood']:.4f} after {summary['iterations']} "
+        f"iteration(s) of {summary['method']}. Results: {printable(str(Location.of(out)))}"
+    )
+
+
+def _variances(summary: dict[str, Any]) -> str:
+    def shown(value: float, error: float | None, digits: str) -> str:
+        return f"{value:{digits}} ({'none' if error is None else format(error, digits)})"
+
+    rows = [["Component", "Trait", "Variance (SE)", "Share of phenotypic (SE)"]]
+    rows += [
+        [
+            name,
+            label,
+            shown(of["covariance"][i][i], of["standard_error"][i][i], ".6g"),
+            shown(share["estimate"], share["standard_error"], ".3f"),
+        ]
+        for name, of in summary["components"].items()
+        for i, (label, share) in enumerate(of["share"].items())
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

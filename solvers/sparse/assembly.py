@@ -62,7 +62,7 @@ def assemble(
     The model must be a plain one: no absorbed effect, no reduction and no copies of records.
     """
     design, pieces = model.design, list(chunks)
-    assert design.absorbed is None and not design.reduction and not design.copies
+    assert (design.absorbed, design.reduction, design.copies) == (None, None, ())
     columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     count = len(columns["pattern"])
     values = np.zeros((count, len(design.means)))

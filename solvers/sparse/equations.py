@@ -42,7 +42,7 @@ class _Piece:
 
 class SparseEquations:
     """Of confounded equations, the one that is eliminated last gives way. `rearrange` may change
-    the order of elimination, a list of the levels of all blocks numbered in turn, to decide that."""
+    the order of elimination, in which the levels of all blocks are numbered in turn."""
 
     def __init__(
         self,

@@ -1,0 +1,125 @@
+"""`reml`: variance components from a model file."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from canonblup.evaluation import PathLike
+from canonblup.io.csv_export import write_csv
+from canonblup.io.location import Location
+from canonblup.io.model_file import ModelSource, load_model
+from canonblup.io.report import write_report
+from canonblup.io.results import publishing, refuse_foreign
+from canonblup.job import Job, open_job, storage_errors
+from canonblup.options import Options
+from canonblup.variance.options import Choice, Method, Search
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_TABLES = ("components", "heritabilities", "history", "problems")
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The tables and the summary of a REML fit, and its `model`, which `run` takes as it is."""
+
+    components: "pl.DataFrame"
+    heritabilities: "pl.DataFrame"
+    history: "pl.DataFrame"
+    problems: "pl.DataFrame"
+    profile: "pl.DataFrame | None"  # from the tridiagonal method
+    model: dict[str, Any]
+    summary: dict[str, Any]
+
+
+def reml(
+    model: ModelSource,
+    *,
+    out: PathLike | None = None,
+    store: PathLike | None = None,
+    pedigree: Any = None,
+    records: Any = None,
+    method: Method | None = None,
+    search: Search | None = None,
+    max_iterations: int | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    memory: str | int | None = None,
+    csv: bool = False,
+) -> Estimation:
+    """Estimates the covariances of `model`, a TOML file or a dictionary of the same form. Any that
+    it gives are starting values.
+
+    `pedigree` and `records` are data frames or paths that replace those in the model. Results are
+    also published in `out`, if it is given. The other keywords are the options of `canonblup reml`.
+
+    Raises `InputError` for bad input, and `NotConvergedError` if the search stops short.
+    """
+    options = Options(workers=workers, chunk_rows=chunk_rows, memory=memory, csv=csv)
+    choice = Choice(method, search, max_iterations)
+    file = load_model(model, pedigree=pedigree, records=records, estimating=True)
+
+    from canonblup.variance.choice import check_reach  # loads the numerical libraries
+
+    check_reach(file, None, choice)
+    folder = None if out is None else Location.of(out)
+    if folder:
+        formats = ("parquet", "csv") if csv else ("parquet",)
+        names = [f"{table}.{ending}" for table in _TABLES for ending in formats]
+        with storage_errors(folder):
+            refuse_foreign(folder, ["model.toml", "report.html", *names])
+    with open_job(file, options, None if store is None else Location.of(store), folder) as job:
+        return _conduct(job, choice, folder)
+
+
+def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
+    import polars as pl
+
+    from canonblup.prepare.covariances import _order_warnings
+    from canonblup.prepare.data import prepare
+    from canonblup.publish.problems import write_problems
+    from canonblup.variance.choice import estimate
+    from canonblup.variance.estimated_model import with_estimates
+    from canonblup.variance.summary import summarise, tables
+
+    job.warn(*_order_warnings(job.model))
+    data = prepare(job)
+    job.store.commit()  # the chunks serve the next attempt, whatever becomes of this one
+    method, fit = estimate(job, data, choice)
+    job.warn(*fit.boundary.values(), *fit.warnings)
+    problems = pl.DataFrame(job.store.table(write_problems(job)))
+    moments = data.census.moments
+    summary = {"method": method} | summarise(job.model, fit)
+    summary |= {
+        "animals": len(data.animals),
+        "records": data.census.records,
+        "records_without_traits": data.census.empty,
+        "observations": {t: moments[f"y{j}"].count for j, t in enumerate(job.model.traits)},
+        "problems": len(problems),
+    }
+    frames, model = tables(summary, fit) | {"problems": problems}, with_estimates(job, summary)
+    summary = _publish(job, model, frames, summary, out) if out else summary | job.provenance()
+    named = {name: frames[name] for name in _TABLES}
+    return Estimation(**named, profile=frames.get("profile"), model=model, summary=summary)
+
+
+def _publish(
+    job: Job,
+    model: dict[str, Any],
+    frames: "dict[str, pl.DataFrame]",
+    summary: dict[str, Any],
+    out: Location,
+) -> dict[str, Any]:
+    from canonblup.variance.estimated_model import stage_model
+
+    with publishing(out) as publication:
+        with job.stage("publish"):
+            stage_model(job, model, publication)
+            for name, frame in frames.items():
+                with (parquet := publication.stage(f"{name}.parquet")).open("wb") as file:
+                    frame.write_parquet(file)
+                if job.options.csv:
+                    write_csv(parquet, publication.stage(f"{name}.csv"))
+            target = publication.stage("report.html")
+            write_report(target, "reml", job.model, summary | job.provenance(), {})
+        return publication.finish(summary | job.provenance())

@@ -1,0 +1,54 @@
+"""Which method estimates the components, and running it."""
+
+from threadpoolctl import threadpool_limits
+
+from canonblup.io.errors import InputError, NotConvergedError
+from canonblup.io.model_file import ModelFile
+from canonblup.job import Job, log
+from canonblup.prepare.data import Data
+from canonblup.solvers.reml.fit import Fit
+from canonblup.variance import ai, tridiagonal
+from canonblup.variance.options import MAX_ITERATIONS, Choice, Method
+
+_THREADED_FROM = 1.0  # seconds; in less work, BLAS threads only wait for each other
+
+
+def check_reach(model: ModelFile, data: Data | None, choice: Choice) -> None:
+    if choice.method == "tridiagonal" and (obstacle := tridiagonal.obstacle(model, data)):
+        raise InputError(f"{model.name}: {obstacle}")
+
+
+def estimate(job: Job, data: Data, choice: Choice) -> tuple[Method, Fit]:
+    with job.stage("analyse"), threadpool_limits(1):
+        check_reach(job.model, data, choice)
+        problem = None if choice.method == "tridiagonal" else _ai_problem(job, data, choice)
+    method: Method = "ai" if problem else "tridiagonal"
+    log.info("Method: %s", method)
+    threads = 1 if problem and problem.seconds < _THREADED_FROM else job.options.threads
+    with job.stage("fit"), threadpool_limits(threads):
+        if problem:
+            fit = ai.fit(job, problem, choice.max_iterations or MAX_ITERATIONS)
+        else:
+            fit = tridiagonal.fit(job, data, choice.search or "profile")
+    if not fit.converged:
+        remedy = "Raise --max-iterations" if problem else "Try --method ai"
+        raise NotConvergedError(
+            f"REML did not converge: after {len(fit.history) - 1} iteration(s) the log-likelihood "
+            f"is {fit.log_likelihood:.4f}, short of its maximum. {remedy}, give starting values "
+            "as the model's covariances, or fit a simpler model. Nothing was published."
+        )
+    return method, fit
+
+
+def _ai_problem(job: Job, data: Data, choice: Choice) -> ai.Problem | None:
+    """None if the tridiagonal method may be used and is cheaper."""
+    if choice.method == "ai" or tridiagonal.obstacle(job.model, data):
+        return ai.analyse(job, data)
+    rival = tridiagonal.seconds(job.model, data)
+    if rival < ai.seconds(len(job.model.traits) * (len(data.animals) + data.census.records), 0):
+        return None  # cheaper even than a factor without fill
+    try:
+        problem = ai.analyse(job, data)
+    except ai.TooLargeError:
+        return None
+    return problem if problem.seconds <= rival else None

@@ -1,0 +1,38 @@
+"""The covariance matrices of a model, in the order of `Fit.covariances`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from canonblup.io.model_file import ModelFile
+
+
+@dataclass(frozen=True)
+class Component:
+    name: str
+    labels: list[str]  # of its rows
+    traits: list[int]  # that each row acts on
+    given: list[list[float]] | None  # the model's own matrix
+
+
+def components(model: ModelFile) -> list[Component]:
+    spec, every = model.spec, list(range(len(model.traits)))
+    genetic = [*every, *model.maternal]
+    return [
+        Component("genetic", model.genetic_outputs, genetic, spec.genetic.covariance),
+        *(
+            Component(e.name, [model.traits[j] for j in e.traits], list(e.traits), e.covariance)
+            for e in model.random
+        ),
+        Component("residual", model.traits, every, spec.residual.covariance),
+    ]
+
+
+def parameter_names(parts: list[Component]) -> list[str]:
+    return [
+        f"the {part.name} variance of {part.labels[i]!r}"
+        if i == j
+        else f"the {part.name} covariance of {part.labels[j]!r} and {part.labels[i]!r}"
+        for part in parts
+        for i, j in zip(*np.tril_indices(len(part.labels)), strict=True)
+    ]
