@@ -2,14 +2,15 @@
 
 import json
 import os
-import re
+import shutil
 from dataclasses import dataclass
 from typing import Any, BinaryIO, cast
 
 import xxhash
 
-from canonblup.io.errors import InputError
+from canonblup.io.store import remote
 
+DRAFT = ".canonblup-draft"
 _BLOCK = 1 << 20
 
 
@@ -35,7 +36,7 @@ class Location:
 
     def __str__(self) -> str:
         """The URL without anything that could be a credential."""
-        return self.url if self.is_local else re.sub(r"(?<=://).*@|\?.*=.*", "", self.url)
+        return self.url if self.is_local else remote.without_credentials(self.url)
 
     __repr__ = __str__
 
@@ -45,6 +46,10 @@ class Location:
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_s3(self) -> bool:
+        return not self.is_local and self.url.partition("://")[0] in remote.S3
 
     @property
     def parent(self) -> "Location":
@@ -58,14 +63,7 @@ class Location:
     def fs(self) -> Any:
         import fsspec
 
-        if self.is_local:
-            return fsspec.filesystem("file")
-        protocol = self.url.partition("://")[0]
-        try:
-            return fsspec.filesystem(protocol, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            remedy = "Install canonblup with its 's3' extra." if protocol == "s3" else str(error)
-            raise InputError(f"{self}: cannot open {protocol}:// locations. {remedy}") from None
+        return fsspec.filesystem("file") if self.is_local else remote.filesystem(self.url)
 
     def open(self, mode: str = "rb") -> BinaryIO:
         return cast(BinaryIO, (open if self.is_local else self.fs.open)(self.url, mode))
@@ -86,6 +84,8 @@ class Location:
             os.makedirs(self.url, exist_ok=True)
 
     def read_bytes(self) -> bytes:
+        if not self.is_local:
+            return bytes(self.fs.cat_file(self.url))
         with self.open() as file:
             return file.read()
 
@@ -94,22 +94,36 @@ class Location:
         if not self.is_local:
             self.fs.pipe_file(self.url, content)
             return
-        draft = self.parent / f".{self.name}.canonblup-draft"
+        draft = self.parent / f".{self.name}{DRAFT}"
         try:
             with draft.open("wb") as file:
                 file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
+            draft.flush()
             draft.move(self)
         finally:
             draft.remove()
+
+    def flush(self) -> None:
+        """Makes a file outlast a power cut."""
+        if self.is_local:
+            with self.open("r+b") as file:
+                os.fsync(file.fileno())
+
+    def copy(self, target: "Location") -> None:
+        if self.is_local and target.is_local:
+            shutil.copyfile(self.url, target.url)
+        elif self.is_s3 and target.is_s3:
+            target.fs.cp_file(self.url, target.url)  # within the server
+        else:
+            with self.open() as reader, target.open("wb") as writer:
+                shutil.copyfileobj(reader, writer, 8 * _BLOCK)
 
     def move(self, target: "Location") -> None:
         """In an object store this is a copy, which appears whole, and then a removal."""
         if self.is_local:
             os.replace(self.url, target.url)
         else:
-            self.fs.cp_file(self.url, target.url)
+            self.copy(target)
             self.remove()
 
     def remove(self) -> None:
@@ -119,7 +133,20 @@ class Location:
             return
 
     def checksum(self) -> str:
-        """Of the content, since a file can change while its size and time stamp do not."""
+        """Changes with the content, even if the size and the time stamp do not. S3 keeps such a
+        tag for each object, which saves the download."""
+        tag = self.fs.info(self.url).get("ETag") if self.is_s3 else None
+        return digest(tag) if tag else self.content_checksum()
+
+    def checksums(self) -> dict[str, str]:
+        """Those of a folder's files that one listing can tell."""
+        try:
+            found = self.fs.ls(self.url, detail=True) if self.is_s3 else []
+        except FileNotFoundError:
+            return {}
+        return {os.path.basename(o["name"]): digest(o["ETag"]) for o in found if o.get("ETag")}
+
+    def content_checksum(self) -> str:
         hasher = xxhash.xxh3_128()
         with self.open() as file:
             while block := file.read(_BLOCK):

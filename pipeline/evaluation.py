@@ -8,7 +8,7 @@ from canonblup.io.csv_export import write_csv
 from canonblup.io.location import Location, digest
 from canonblup.io.model_file import ModelSource, load_model
 from canonblup.io.report import write_report
-from canonblup.io.results import publishing
+from canonblup.io.results import publishing, refuse_foreign
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job, log, open_job
 from canonblup.options import Method, Options, Reliability, TraitModels
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 _KIND = "result"
+_TABLES = ("breeding_values", "effects", "problems")
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,10 @@ def run(
     folder = None if out is None else Location.of(out)
     with open_job(file, options, None if store is None else Location.of(store), folder) as job:
         result, summary = evaluate(job, folder)
-        tables = {table.role: pl.DataFrame(job.store.table(table)) for table in result.files}
-    return Evaluation(tables["breeding_values"], tables["effects"], tables["problems"], summary)
+        values, effects, problems = (
+            pl.DataFrame(job.store.table(result.of(role)[0])) for role in _TABLES
+        )
+    return Evaluation(values, effects, problems, summary)
 
 
 def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
@@ -97,6 +100,9 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
         from canonblup.prepare.covariances import covariances
 
         covariances(job.model, job.options)  # refuses before any work
+    if out:
+        formats = ("parquet", "csv") if job.options.csv else ("parquet",)
+        refuse_foreign(out, ["report.html", *(f"{t}.{f}" for t in _TABLES for f in formats)])
     with job.stage("fingerprint"):
         inputs = describe_inputs(job)
     result, last = job.store.get(_KIND, ""), job.store.get(PUBLISHED, "")
@@ -150,7 +156,7 @@ def _publish(job: Job, result: Entry, summary: dict[str, Any], out: Location) ->
     with publishing(out) as publication:
         with job.stage("publish"):
             for file in result.files:
-                publication.copy(f"{file.role}.parquet", job.store.locate(file))
+                publication.copy(f"{file.role}.parquet", job.store.locate(file), file.checksum)
                 if job.options.csv:
                     write_csv(job.store.locate(file), publication.stage(f"{file.role}.csv"))
             write_report(

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,15 +11,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from canonblup import __version__
-from canonblup.io.errors import InputError
+from canonblup.io.errors import CanonblupError, InputError
 from canonblup.io.location import Location
 from canonblup.io.model_file import ModelFile
+from canonblup.io.results import SUMMARY, result_names
+from canonblup.io.store import manifest, remote
 from canonblup.io.store.manifest import File
-from canonblup.io.store.store import Store, open_store
+from canonblup.io.store.store import LOCK, Store, open_store
 from canonblup.io.tables.partitions import Partition, find_partitions
 from canonblup.memory import Budget
 from canonblup.options import Options
+from canonblup.release import adopt, versions
 
 if TYPE_CHECKING:
     from canonblup.solvers.threads import Threads
@@ -27,6 +30,8 @@ log = logging.getLogger("canonblup")
 log.addHandler(logging.NullHandler())
 
 TABLES = ("pedigree", "records")
+_FULL = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
+_RESULTS = (SUMMARY, "breeding_values.")  # names that give away a folder of results
 
 
 @dataclass
@@ -59,7 +64,7 @@ class Job:
         """By table and partition."""
         from concurrent.futures import ThreadPoolExecutor
 
-        with ThreadPoolExecutor(self.options.threads) as pool:
+        with ThreadPoolExecutor(max(self.options.threads, 8)) as pool:
             return {
                 table: dict(pool.map(lambda p: (p.name, p.fingerprint()), partitions))
                 for table, partitions in self.partitions.items()
@@ -80,35 +85,40 @@ class Job:
 
     def provenance(self) -> dict[str, Any]:
         """The keys that every command's summary ends with."""
-        import platform
-        from importlib.metadata import version
-
-        libraries = ("numpy", "scipy", "numba", "pyarrow", "polars", "dask")
         return {
             "seconds": self.seconds,
             "chunks": self.chunks,
             "warnings": self.warnings,
-            "versions": {"canonblup": __version__, "python": platform.python_version()}
-            | {name: version(name) for name in libraries},
+            "versions": dict(versions()),
             "fingerprints": self.fingerprints,
         }
 
 
 @contextmanager
-def storage_errors() -> Iterator[None]:
-    """Turns the system's complaints into messages."""
+def storage_errors(*folders: Location) -> Iterator[None]:
+    """Turns the complaints of the system, or of an object store, into messages. They name the
+    `folders` if the complaint names no file."""
     try:
         yield
-    except OSError as error:
-        place = f"{Location.of(error.filename)}: " if isinstance(error.filename, str) else ""
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    except CanonblupError:
+        raise
+    except Exception as error:
+        named = getattr(error, "filename", None)
+        places = [Location.of(named)] if isinstance(named, str) else folders
+        place = " or ".join(map(str, places)) + ": " if places else ""
+        if remote.is_remote_error(error):
+            raise InputError(place + remote.explain(error)) from None
+        # Libraries often pass on only the text of the system's error.
+        if full := next((cause for cause in _FULL if cause in str(error)), None):
             raise InputError(
-                f"{place}the disk is full ({error.strerror}). Free some space for the store and "
+                f"{place}the disk is full ({full}). Free some space for the store and "
                 "the results, and run the same command again; the store is intact."
             ) from error
-        raise InputError(
-            f"{place}{error.strerror or error}. Check the path and its permissions."
-        ) from error
+        if not isinstance(error, OSError):
+            raise
+        cause = "it is a file, not a folder" if error.errno == errno.EEXIST else error.strerror
+        cause = cause or remote.without_credentials(f"{type(error).__name__}: {error}")
+        raise InputError(f"{place}{cause}. Check the path and its permissions.") from error
 
 
 @contextmanager
@@ -116,19 +126,48 @@ def open_job(
     model: ModelFile, options: Options, store: Location | None, out: Location | None
 ) -> Iterator[Job]:
     """Without a store or an output folder, the store is a temporary one."""
-    with storage_errors(), ExitStack() as resources:
+    with storage_errors(*filter(None, (store, out))), ExitStack() as resources:
         root = store or (out / "store" if out else None)
         root = root or Location.of(resources.enter_context(tempfile.TemporaryDirectory()))
-        partitions = {
-            table: find_partitions(
-                getattr(model.spec, table).path, model.folder, f"{model.name}: {table}.path"
-            )
-            for table in TABLES
-        }
+        with storage_errors():
+            partitions = {table: _partitions(model, table, out) for table in TABLES}
+        if out:
+            _check_output(out)
         start = time.perf_counter()
         opened = resources.enter_context(open_store(root, options.threads))
+        adopt(opened)
         job = Job(model, options, opened, partitions, resources)
         job.seconds["verify"] = round(time.perf_counter() - start, 4)
         if opened.damaged:
             job.warn(f"{len(opened.damaged)} damaged or missing file(s) of the store are rebuilt.")
         yield job
+
+
+def _check_output(out: Location) -> None:
+    """Fails now rather than after the solve."""
+    if not out.is_local:
+        out.fs  # noqa: B018 - connects
+        return
+    existing = out
+    while not existing.exists():
+        existing = existing.parent
+    if not (os.path.isdir(existing.url) and os.access(existing.url, os.W_OK | os.X_OK)):
+        raise InputError(f"{existing} is not a folder that can be written to. Give another --out.")
+
+
+def _partitions(model: ModelFile, table: str, out: Location | None) -> list[Partition]:
+    """A folder or a glob does not take in the stores and results that lie within it."""
+    path, place = getattr(model.spec, table).path, f"{model.name}: {table}.path"
+    found = find_partitions(path, model.folder, place)
+    files = [partition.location for partition in found if partition.location]
+    ours = {file for file in files if manifest.DATA_FILE.fullmatch(file.name)}
+    for lock in (file.parent / LOCK for file in files if file.name in (LOCK, manifest.NAME)):
+        if lock.exists() or lock.parent / manifest.DATA in {file.parent for file in ours}:
+            ours |= {lock, lock.parent / manifest.NAME}
+    for folder in {f.parent for f in files if f.name.startswith(_RESULTS) or f.parent == out}:
+        ours |= {folder / name for name in result_names(folder)}
+    items = path if isinstance(path, list | tuple) else [path]
+    ours -= {Location.of(i, model.folder) for i in items if isinstance(i, str | os.PathLike)}
+    if not (kept := [partition for partition in found if partition.location not in ours]):
+        raise InputError(f"{place}: only canonblup's own files are there. Correct the path.")
+    return kept

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from canonblup import __version__
 from canonblup.io.errors import listed
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry, File
 from canonblup.job import TABLES, Job
+from canonblup.release import release
 
 PUBLISHED = "published"  # the kind of entry
 MOVERS = "movers"  # the role of a file
@@ -20,10 +20,11 @@ def describe_inputs(job: Job) -> dict[str, Any]:
         exclude={"genetic": matrices, "residual": matrices, "random": {"__all__": matrices}}
     )
     return job.fingerprints | {
+        "layout": digest([(p.name, p.keys) for table in TABLES for p in job.partitions[table]]),
         "model": digest(structure, list(spec.fixed), list(spec.random)),
         "covariances": digest(spec.model_dump(include={"genetic", "residual", "random"})),
         "options": digest(job.options.deciding()),
-        "release": __version__,
+        "release": release(),
     }
 
 
@@ -40,9 +41,11 @@ def reasons(now: dict[str, Any], before: dict[str, Any] | None, damaged: list[st
             "removed": [name for name in old if name not in new],
         }
         found += [f"{table} {how}: {listed(names, 5)}" for how, names in changes.items() if names]
-    return found + [
-        f"{key} changed" for key in now if key not in TABLES and now[key] != before.get(key)
-    ]
+    same_files = all(now[table].keys() == before[table].keys() for table in TABLES)
+    if same_files and now["layout"] != before.get("layout"):
+        found.append("the order of the files or their Hive keys changed")
+    others = [key for key in now if key not in (*TABLES, "layout")]
+    return found + [f"{key} changed" for key in others if now[key] != before.get(key)]
 
 
 def baseline(job: Job, result: Entry, inputs: dict[str, Any]) -> Entry:

@@ -1,27 +1,47 @@
-"""Keeps a second run out of a store that is in use."""
+"""Keeps a second run out of a folder that is in use."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from canonblup.io.errors import InputError
 from canonblup.io.location import Location
+from canonblup.io.store.lease import Lease
 
-NAME = "canonblup.lock"
+
+class _FileLock:
+    """The operating system drops this lock when its process dies."""
+
+    def __init__(self, location: Location) -> None:
+        from filelock import FileLock
+
+        self._lock = FileLock(location.url, timeout=0)
+
+    def acquire(self) -> bool:
+        try:
+            self._lock.acquire()
+        except TimeoutError:
+            return False
+        return True
+
+    def confirm(self) -> None:
+        """It cannot be lost."""
+
+    def release(self) -> None:
+        self._lock.release()
 
 
 @contextmanager
-def locked(store: Location) -> Iterator[None]:
-    """The operating system drops the lock when its process dies."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock((store / NAME).url, timeout=0)
+def locked(
+    location: Location, refusal: Exception, patience: float = 0.0
+) -> Iterator[Callable[[], None]]:
+    """Waits up to `patience` seconds. Gives a function that raises if the lock was lost."""
+    lock = _FileLock(location) if location.is_local else Lease(location)
+    deadline = time.monotonic() + patience
+    while not lock.acquire():
+        if time.monotonic() >= deadline:
+            raise refusal
+        time.sleep(0.1)
     try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{store}: the store is in use by another run. Wait for it, or give another --store."
-        ) from None
-    try:
-        yield
+        yield lock.confirm
     finally:
         lock.release()

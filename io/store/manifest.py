@@ -1,7 +1,8 @@
 """The manifest: the one file that says what a store holds. Writing it is the commit."""
 
 import json
-from dataclasses import asdict, dataclass, field
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
 from canonblup.io.errors import InputError
@@ -10,6 +11,8 @@ from canonblup.io.location import Location, digest
 NAME = "manifest.json"
 FORMAT = "canonblup-store"
 VERSION = 1
+DATA = "data"
+DATA_FILE = re.compile(r"canonblup-\w+-[0-9a-f]{32}\.parquet")
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,8 @@ class File:
     name: str
     role: str
     rows: int
-    checksum: str
+    checksum: str  # of the content
+    tag: str = ""  # on S3, the checksum that needs no download
 
 
 @dataclass(frozen=True)
@@ -37,24 +41,29 @@ Entries = dict[str, dict[str, Entry]]  # by kind, then by the digest of all that
 def read_manifest(store: Location) -> Entries | None:
     """The entries; none for a new store, and None if the manifest is damaged."""
     location = store / NAME
+
+    def has_data() -> bool:
+        return any(map(DATA_FILE.fullmatch, (store / DATA).names()))
+
     try:
         text = location.read_bytes()
     except FileNotFoundError:
-        return {}
+        return None if has_data() else {}
     try:
         content = json.loads(text)
-    except ValueError:
+    except (ValueError, RecursionError):
         content = None
-    if content is None and any(name.startswith("canonblup-") for name in (store / "data").names()):
-        return None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
+        if FORMAT.encode() in text or has_data():
+            return None
         raise InputError(f"{location} was not written by canonblup. Give --store an empty folder.")
-    if content.get("version") != VERSION:
+    version = content.get("version")
+    if isinstance(version, int | float) and version > VERSION:
         raise InputError(
-            f"{location}: the store has format version {content.get('version')}, newer than the "
+            f"{location}: the store has format version {version}, newer than the "
             f"version {VERSION} that this release reads. Upgrade canonblup, or use a new store."
         )
-    if content.get("checksum") != digest(content.get("entries")):
+    if version != VERSION or content.get("checksum") != digest(content.get("entries")):
         return None
     return {
         kind: {
@@ -65,12 +74,11 @@ def read_manifest(store: Location) -> Entries | None:
     }
 
 
-def write_manifest(store: Location, entries: Entries) -> None:
+def encode_manifest(entries: Entries) -> bytes:
     plain = {
-        kind: {
-            key: {"files": list(map(asdict, e.files)), "facts": e.facts} for key, e in of.items()
-        }
+        kind: {key: {"files": list(map(vars, e.files)), "facts": e.facts} for key, e in of.items()}
         for kind, of in entries.items()
+        if of
     }
     content = {"format": FORMAT, "version": VERSION, "checksum": digest(plain), "entries": plain}
-    (store / NAME).write_whole(json.dumps(content).encode())
+    return json.dumps(content).encode()

@@ -4,49 +4,54 @@ Files are written once, under a new name, and count only when the manifest lists
 is renamed, and a crash leaves at worst some files that the next run removes.
 """
 
-import re
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
+from canonblup.io.errors import InputError
 from canonblup.io.location import Location
+from canonblup.io.store import manifest
 from canonblup.io.store.lock import locked
-from canonblup.io.store.manifest import Entry, File, read_manifest, write_manifest
+from canonblup.io.store.manifest import DATA, DATA_FILE, Entries, Entry, File
 
-_OURS = re.compile(r"canonblup-[a-z_]+-[0-9a-f]{32}\.parquet")
+LOCK = "canonblup.lock"
 
 
 class Store:
-    def __init__(self, root: Location, workers: int) -> None:
-        self.root, self._data = root, root / "data"
-        entries = read_manifest(root)
-        self.damaged = [] if entries is not None else ["manifest.json"]
+    def __init__(self, root: Location, workers: int, confirm_lock: Callable[[], None]) -> None:
+        self.root, self._data, self._confirm_lock = root, root / DATA, confirm_lock
+        entries = manifest.read_manifest(root)
+        self.damaged = [] if entries is not None else [manifest.NAME]
         self._entries = entries or {}
-        self._drop_damaged(workers)
+        self._committed = manifest.encode_manifest(entries) if entries else None
         self._data.make_folder()
-        self._listed = {name for name in self._data.names() if _OURS.fullmatch(name)}
+        self._listed = _names(self._entries)
+        self._remove_all_but(self._listed)  # first, since they may be what fills the disk
+        self._drop_damaged(workers)
         self.commit()
 
     def _drop_damaged(self, workers: int) -> None:
+        tags = self._data.checksums()
+
         def intact(file: File) -> bool:
             try:
-                return self.locate(file).checksum() == file.checksum
+                tagged = file.tag == tags.get(file.name)
+                return tagged or self.locate(file).content_checksum() == file.checksum
             except FileNotFoundError:
                 return False
 
-        files = self._files()
+        files = {f for of in self._entries.values() for e in of.values() for f in e.files}
         with ThreadPoolExecutor(workers) as pool:
-            lost = {f.name for f, ok in zip(files, pool.map(intact, files), strict=True) if not ok}
-        self.damaged += sorted(lost)
+            lost = {f for f, ok in zip(files, pool.map(intact, files), strict=True) if not ok}
+        self.damaged += sorted(file.name for file in lost)
         for kind, entries in self._entries.items():
-            self.retain(
-                kind, [k for k, e in entries.items() if not lost & {f.name for f in e.files}]
-            )
-
-    def _files(self) -> list[File]:
-        return [file for of in self._entries.values() for e in of.values() for file in e.files]
+            self.retain(kind, [key for key, e in entries.items() if lost.isdisjoint(e.files)])
+            for entry in self.entries(kind).values() if tags else ():
+                # A store that was copied here has new tags.
+                entry.files[:] = [replace(f, tag=tags.get(f.name, "")) for f in entry.files]
 
     def locate(self, file: File) -> Location:
         return self._data / file.name
@@ -66,16 +71,23 @@ class Store:
         kept = set(keys)
         self._entries[kind] = {k: entry for k, entry in self.entries(kind).items() if k in kept}
 
+    def retain_kinds(self, kinds: Collection[str]) -> None:
+        self._entries = {kind: of for kind, of in self._entries.items() if kind in kinds}
+
     def write(self, role: str, tables: Iterable[Any]) -> File:
         """Writes Arrow tables, or mappings of arrays, as one file. Threads may share this."""
-        from canonblup.io.store.parquet import write_tables
+        from canonblup.io.store.parquet import write_checked
 
         location = self._data / f"canonblup-{role}-{uuid.uuid4().hex}.parquet"
         try:
-            rows = write_tables(location, tables, compress=not location.is_local)
-            return File(location.name, role, rows, location.checksum())
-        except BaseException:
-            location.remove()
+            rows, checksum = write_checked(location, tables)
+            tag = location.checksum() if location.is_s3 else ""
+            return File(location.name, role, rows, checksum, tag)
+        except BaseException as error:
+            if isinstance(error, OSError) and error.errno and not error.filename:
+                error.filename = str(self.root)
+            if location.is_local:  # elsewhere the failure may be the connection's
+                location.remove()
             raise
 
     def arrays(self, file: File, columns: Sequence[str] | None = None) -> dict[str, Any]:
@@ -90,24 +102,41 @@ class Store:
 
     def commit(self) -> None:
         """Writes the manifest, then removes the files that it no longer lists."""
-        write_manifest(self.root, self._entries)
-        listed = {file.name for file in self._files()}
-        for name in self._listed - listed:
+        content, listed = manifest.encode_manifest(self._entries), _names(self._entries)
+        if content == self._committed:
+            return
+        self._confirm_lock()
+        (self.root / manifest.NAME).write_whole(content)
+        for name in filter(DATA_FILE.fullmatch, self._listed - listed):
             (self._data / name).remove()
-        self._listed = listed
+        self._committed, self._listed = content, listed
 
     def discard_uncommitted(self) -> None:
-        for name in self._data.names():
-            if _OURS.fullmatch(name) and name not in self._listed:
-                (self._data / name).remove()
+        # A commit may have been interrupted, so only the manifest itself knows what counts.
+        if (entries := manifest.read_manifest(self.root)) is not None:
+            self._remove_all_but(_names(entries))
+
+    def _remove_all_but(self, listed: set[str]) -> None:
+        if unlisted := set(filter(DATA_FILE.fullmatch, self._data.names())) - listed:
+            self._confirm_lock()
+        for name in unlisted:
+            (self._data / name).remove()
+
+
+def _names(entries: Entries) -> set[str]:
+    return {file.name for of in entries.values() for entry in of.values() for file in entry.files}
 
 
 @contextmanager
 def open_store(root: Location, workers: int) -> Iterator[Store]:
     root.make_folder()
-    with locked(root):
-        store = Store(root, workers)
+    in_use = InputError(
+        f"{root}: the store is in use by another run. Wait for it, or give another --store."
+    )
+    with locked(root / LOCK, in_use) as confirm_lock:
+        store = Store(root, workers, confirm_lock)
         try:
             yield store
         finally:
-            store.discard_uncommitted()
+            with suppress(Exception):  # must not hide an error; the next run tidies up too
+                store.discard_uncommitted()

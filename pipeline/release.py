@@ -1,0 +1,38 @@
+"""Keeps a release from reusing work that another release may have done differently."""
+
+import platform
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import canonblup.io
+import canonblup.solvers
+from canonblup.io.location import Location, digest
+from canonblup.io.store.manifest import Entry
+from canonblup.io.store.store import Store
+
+_KIND = "release"
+# The store's format fixes these, and no result depends on them: labels, a start, a baseline.
+_LASTING = ("codes", "solutions", "published")
+_LIBRARIES = ("numpy", "scipy", "numba", "pyarrow", "polars", "dask")
+
+
+@cache
+def versions() -> dict[str, str]:
+    ours = {"canonblup": canonblup.__version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _LIBRARIES}
+
+
+@cache
+def release() -> str:
+    """A digest of the source itself, since a version number can stay while the code changes."""
+    packages = (canonblup, canonblup.io, canonblup.solvers)
+    files = {file for package in packages for file in Path(package.__path__[0]).rglob("*.py")}
+    return digest(versions(), sorted(Location.of(file).checksum() for file in files))
+
+
+def adopt(store: Store) -> None:
+    """Forgets the work of any other release."""
+    if not store.get(_KIND, release()):
+        store.retain_kinds(_LASTING)
+        store.put(_KIND, release(), Entry())
