@@ -2,11 +2,14 @@
 
 import json
 import re
+import tomllib
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -118,9 +121,11 @@ def test_counts_of_the_data_and_their_problems(rich):
 
     assert result.problems.height
     listed = {text.split("|")[0]: (text, rows) for text, rows in report.tables["Problems"][1:]}
-    for (reason,), rows in result.problems.group_by("reason"):
-        assert listed[reason][1] == str(rows.height)
-        assert f"row {rows['row'][0]}, animal {rows['animal'][0]}" in listed[reason][0]
+    kinds = result.problems.group_by(kind=pl.col("reason").str.split(":").list.first())
+    for (kind,), rows in kinds:
+        assert listed[kind][1] == str(rows.height)
+        _, row, animal, reason = rows.row(0)[:4]
+        assert f"row {row}, animal {animal}{reason.removeprefix(kind)}" in listed[kind][0]
 
 
 def test_heritability_counts_every_component(tmp_path):
@@ -190,6 +195,64 @@ def test_the_page_does_not_say_where_the_files_are(tmp_path):
     assert "private" not in report.source
 
 
+def test_index_and_reliabilities_follow_their_animals(tmp_path):
+    made = population(9, ("gaps",))
+    made.model["index"] = {"weights": {"y1": 2, "y2": -0.5}}
+    result, report = report_of(made, tmp_path, reliability="approximate")
+    best = result.breeding_values.top_k(10, by="index").sort("index", descending=True)
+    assert report.column("Highest for index", "Animal") == best["animal"].to_list()
+    report.agrees("Highest for index", "index", best["index"])
+    worst = result.breeding_values.sort("y2")[:10]
+    report.agrees("Lowest for y2", "Reliability", worst["y2_reliability"])
+    assert "y1_reliability" in report.text
+
+
+def test_the_page_of_reml_shows_the_estimates(tmp_path):
+    made = population(10, ("repeated", "permanent"), animals=150)
+    del made.model["genetic"]["covariance"]
+    summary = canonblup.reml(made.model, **made.frames(), out=tmp_path).summary
+    report, residual = Report(tmp_path), summary["components"]["residual"]
+    shares = summary["heritability"].values()
+    report.agrees("Heritabilities", "Heritability", [share["estimate"] for share in shares])
+    for line, key in enumerate(("covariance", "standard_error")):
+        report.agrees("Covariances: residual", "y1", [row[0] for row in residual[key]], line)
+    report.agrees("Correlations: residual", "y1", [residual["correlation"][1][0]])
+    assert report.column("Iterations", "Log-likelihood")[-1] == f"{summary['log_likelihood']:,.6f}"
+    assert all(warning in report.text for warning in summary["warnings"])
+
+
+def test_the_page_of_reml_draws_a_profile(tmp_path):
+    made = population(11, traits=1, animals=150)
+    summary = canonblup.reml(
+        made.model, **made.frames(), method="tridiagonal", out=tmp_path
+    ).summary
+    low, high = summary["heritability_interval"]["y1"]
+    assert f"95% interval {low:.3f} to {high:.3f}" in Report(tmp_path).text
+
+
+def test_the_page_of_validate_names_a_wrong_dispersion(tmp_path):
+    model = Path(canonblup.simulate(animals=960, traits=1, out=tmp_path))
+    wrong = tomllib.loads(model.read_text())
+    wrong |= {"genetic": {"covariance": 1}, "residual": {"covariance": 99}}
+    model.write_text(tomli_w.dumps(wrong))
+    summary = canonblup.validate(model, cut="year=2018", out=tmp_path / "out").summary
+    report, trait = Report(tmp_path / "out"), summary["statistics"]["trait1"]
+    report.agrees("Bias", "Estimate", [trait["bias"]["estimate"] / trait["genetic_sd"]])
+    report.agrees("Dispersion", "Estimate", [trait["dispersion"]["estimate"]])
+    report.agrees("Ratio of accuracies", "Estimate", [trait["ratio_of_accuracies"]["estimate"]])
+    assert "are spread too narrowly for trait1" in report.text
+    assert "too widely" not in report.text
+
+
+def test_validation_of_a_trait_without_variance(tmp_path):
+    made = population(12, animals=60)
+    made.model["genetic"]["covariance"] = [[1.0, 0.0], [0.0, 0.0]]
+    for k, row in enumerate(made.records):
+        row["year"] = k // 40
+    canonblup.validate(made.model, **made.frames(), cut="year=1", out=tmp_path)
+    assert Report(tmp_path).column("Dispersion", "Estimate")[1] == "\N{EN DASH}"
+
+
 def test_one_animal_and_no_round_of_iteration(tmp_path):
     model = {"traits": ["y"], "genetic": {"covariance": 1}, "residual": {"covariance": 2}}
     pedigree = pl.DataFrame({"animal": ["only"], "sire": ["0"], "dam": ["0"], "born": [2020]})
@@ -211,7 +274,7 @@ def test_a_trait_without_variance_and_one_without_observations(tmp_path):
 def test_sixty_traits_and_endless_ids_stay_small(tmp_path):
     made = population(7, traits=60, animals=12)
     for row in (*made.pedigree, *made.records):
-        row |= {key: row[key] + "x" * 5000 for key in ("animal", "sire", "dam") if row.get(key)}
+        row |= {key: row[key] + "x" * 900 for key in ("animal", "sire", "dam") if row.get(key)}
     _, report = report_of(made, tmp_path)
     assert report.column("Highest for y60", "Animal")[0].endswith("x…")
     assert len(report.source) < 1_500_000

@@ -52,11 +52,15 @@ def write_run(made, out):
     made.run(out=out)
 
 
+def write_estimation(made, out):
+    canonblup.reml(made.model, **made.frames(), out=out)
+
+
 def write_validation(made, out):
     canonblup.validate(made.model, **made.frames(), cut="year=2002", out=out)
 
 
-@pytest.mark.parametrize("write", [write_run, write_validation])
+@pytest.mark.parametrize("write", [write_run, write_estimation, write_validation])
 def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
     write(awkward_population(), tmp_path)
     address = (tmp_path / "report.html").as_uri()

@@ -14,11 +14,10 @@ def write_report(
     details: dict[str, Any],
 ) -> None:
     """`command` is "run", "reml" or "validate". `details` is the pipeline's overview."""
+    from canonblup.io.report.estimation import estimation_page
     from canonblup.io.report.evaluation import evaluation_page
     from canonblup.io.report.page import render
     from canonblup.io.report.validation import validation_page
 
-    if command == "reml":
-        return target.write_whole(b"")
-    page = {"run": evaluation_page, "validate": validation_page}[command]
+    page = {"run": evaluation_page, "reml": estimation_page, "validate": validation_page}[command]
     target.write_whole(render(page(model, summary, details)).encode(errors="replace"))

@@ -61,7 +61,7 @@ def line_chart(
     title: str,
     note: str,
     x_label: str,
-    xs: Sequence[int],
+    xs: Sequence[float],
     ys: Sequence[float | None],
     *,
     style: str = "",
@@ -77,14 +77,14 @@ def line_chart(
     if not points:
         return []
     heights = [height(y) for _, y in points] + ([] if level is None else [height(level)])
-    x = axis(min(xs), max(xs), whole=True)
+    x = axis(min(xs), max(xs), whole=isinstance(xs[0], int))
     y = axis(min(heights), max(heights), whole=logarithmic, widen=True)
     if logarithmic:
         y = y._replace(
             marks=[(at, f"1e{at:.0f}" if abs(at) > 2 else f"{10**at:g}") for at, _ in y.marks]
         )
     scale = None if logarithmic else (y.stop - y.start) / 10
-    dots = [(x.across(a), y.down(height(b)), f"{a}: {number(b, scale)}") for a, b in points]
+    dots = [(x.across(a), y.down(height(b)), f"{a:.4g}: {number(b, scale)}") for a, b in points]
     return [
         _frame(title, note, x_label, x, y, style)._replace(
             line="M" + " ".join(f"{left},{top}" for left, top, _ in dots),

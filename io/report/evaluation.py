@@ -18,7 +18,7 @@ from canonblup.io.report.page import (
 from canonblup.io.report.variances import given_components
 from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent
 
-_RECENT_YEARS = 10
+_RECENT_YEARS = _MOVERS = 10
 _FIRST_RUN = "the store holds no earlier result"
 
 
@@ -192,14 +192,15 @@ def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
         + [fixed(mover["change_sd"], 2, "+")]
         for mover in comparison["movers"]
     ]
-    tables = [
-        Table("Animals in both runs", head, rows),
-        Table("Largest changes", ["Animal", "Trait", "Before", "After", "Change, SD"], movers, 2),
-    ]
-    blocks += [table for table in tables if table.rows]
-    return Section(
-        "Changes", [*blocks, Text("SD is the trait's genetic standard deviation.", "note")]
-    )
+    if rows:
+        note = "SD is the trait's genetic standard deviation"
+        blocks.append(Table("Animals in both runs", head, rows, note=note))
+    head = ["Animal", "Trait", "Before", "After", "Change, SD"]
+    if movers:
+        blocks.append(Table("Largest changes", head, movers[:_MOVERS], words=2))
+    if rest := movers[_MOVERS:]:
+        blocks.append(Fold("More changes", [Table("", head, rest, words=2)]))
+    return Section("Changes", blocks)
 
 
 def _convergence(summary: Facts) -> Section:

@@ -104,7 +104,8 @@ def _covariances(model: ModelFile) -> list[Block]:
     names = ["Genetic", *(["Maternal"] if model.maternal else []), *(c.name for c in others[:-1])]
     head = ["Trait", "Heritability", *names, "Residual", "Phenotypic", "Genetic SD"]
     blocks: list[Block] = [Table("Variances, as given", head, rows)]
-    if tables := [correlation_table(c) for c in components if len(c.labels) > 1]:
+    several = [component for component in components if len(component.labels) > 1]
+    if tables := [correlation_table(c.name, c.labels, c.correlations()) for c in several]:
         few = len(model.genetic_outputs) <= _MOST_UNFOLDED_TRAITS
         blocks.append(Grid(tables, "tables") if few else Fold("Correlations", tables))
     return blocks
@@ -152,14 +153,14 @@ def _problems(model: ModelFile, summary: Facts, details: Facts) -> Section:
     if not problems["rows"]:
         return Section("Problems", [Text("No row was set aside or repaired.", "note")])
 
-    def place(example: Facts) -> str:
-        parts = [example["file"] and _relative(model, example["file"])]
+    def place(example: Facts, kind: str) -> str:
+        parts = [example["file"]]
         parts += [example[key] and f"{key} {example[key]}" for key in ("row", "animal")]
-        return ", ".join(filter(None, parts))
+        return _relative(model, ", ".join(filter(None, parts)) + example["reason"][len(kind) :])
 
     rows: list[list[str | Cell]] = [
         [
-            Cell(_relative(model, kind["reason"]), below="; ".join(map(place, kind["examples"]))),
+            Cell(kind["kind"], below="\n".join(place(e, kind["kind"]) for e in kind["examples"])),
             f"{kind['rows']:,}",
         ]
         for kind in problems["reasons"]

@@ -25,7 +25,7 @@ class Cell(NamedTuple):
     text: str = ""
     style: str = ""
     below: str = ""  # a second, smaller line
-    shade: float = 0.0  # from -1 to 1
+    shade: float = 0.0  # from 0 to 1
     bar: float | None = None  # from 0 to 1
     span: tuple[float, float, float, float] | None = None  # low, point, high, target; in percent
 

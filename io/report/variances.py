@@ -9,6 +9,7 @@ from canonblup.io.report.page import Cell, Table
 from canonblup.io.report.wording import BLANK, fixed
 
 Matrix = Sequence[Sequence[float]]
+Partial = Sequence[Sequence[float | None]]  # None where a figure is not defined
 
 
 class Component(NamedTuple):
@@ -22,22 +23,26 @@ class Component(NamedTuple):
         at = self.labels.index(label)
         return max(self.covariance[at][at], 0.0)
 
-    def correlation(self, i: int, j: int) -> float | None:
-        scale = math.prod(math.sqrt(max(self.covariance[k][k], 0)) for k in (i, j))
-        return self.covariance[i][j] / scale if scale else None
-
-
-def labels_of(model: ModelFile) -> dict[str, list[str]]:
-    """By component: genetic, the other random effects, residual."""
-    others = {effect.name: [model.traits[j] for j in effect.traits] for effect in model.random}
-    return {"genetic": model.genetic_outputs, **others, "residual": model.traits}
+    def correlations(self) -> Partial:
+        deviations = [math.sqrt(max(row[k], 0)) for k, row in enumerate(self.covariance)]
+        return [
+            [value / (a * b) if a * b else None for value, b in zip(row, deviations, strict=True)]
+            for row, a in zip(self.covariance, deviations, strict=True)
+        ]
 
 
 def given_components(model: ModelFile) -> list[Component]:
-    matrices = {effect.name: effect.covariance for effect in model.random}
-    matrices |= {"genetic": model.spec.genetic.covariance}
-    matrices |= {"residual": model.spec.residual.covariance}
-    return [Component(name, rows, matrices[name] or []) for name, rows in labels_of(model).items()]
+    """The model file's own: genetic, the other random effects, residual."""
+    return [
+        Component("genetic", model.genetic_outputs, model.spec.genetic.covariance or []),
+        *(
+            Component(
+                effect.name, [model.traits[j] for j in effect.traits], effect.covariance or []
+            )
+            for effect in model.random
+        ),
+        Component("residual", model.traits, model.spec.residual.covariance or []),
+    ]
 
 
 def phenotypic_variance(model: ModelFile, components: list[Component], j: int) -> float:
@@ -49,18 +54,20 @@ def phenotypic_variance(model: ModelFile, components: list[Component], j: int) -
     return total
 
 
-def shaded(correlation: float | None, below: str = "") -> Cell:
-    if correlation is None:
-        return Cell(BLANK)
-    style = "positive" if correlation > 0 else "negative"
-    return Cell(fixed(correlation), style, below, shade=abs(correlation))
+def correlation_table(
+    name: str, labels: list[str], values: Partial, errors: Partial | None = None
+) -> Table:
+    """The lower triangle, shaded by size and sign."""
 
+    def cell(i: int, j: int) -> str | Cell:
+        if j >= i:
+            return ""
+        if (value := values[i][j]) is None:
+            return BLANK
+        error = errors[i][j] if errors else None
+        below = "" if error is None else f"± {fixed(error)}"
+        return Cell(fixed(value), "positive" if value > 0 else "negative", below, abs(value))
 
-def correlation_table(component: Component) -> Table:
-    """The lower triangle."""
-    labels, last = component.labels, len(component.labels) - 1
-    rows: list[list[str | Cell]] = [
-        [label, *(shaded(component.correlation(i, j)) for j in range(i)), *[""] * (last - i)]
-        for i, label in enumerate(labels[1:], 1)
-    ]
-    return Table(f"Correlations: {component.name}", ["", *labels[:-1]], rows, style="matrix")
+    last = len(labels) - 1
+    rows = [[labels[i], *(cell(i, j) for j in range(last))] for i in range(1, last + 1)]
+    return Table(f"Correlations: {name}", ["", *labels[:-1]], rows, style="matrix")

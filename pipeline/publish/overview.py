@@ -16,7 +16,8 @@ from canonblup.solvers.compiled import Floats, Ints
 
 _SLICE_ROWS = 16_384  # a slice stays in the cache, and BLAS wakes no threads for it
 _MOST_REASONS, _EXAMPLES = 30, 3
-_LONGEST_ID = 100
+_LONGEST_ID, _LONGEST_REASON = 100, 300
+_KIND = "^(?:'[^']*'|[^:])*"  # a reason up to its colon, after which come one row's particulars
 _MOST_SIDE_BY_SIDE = 8  # with more outputs, a ranking shows only its own
 _INBREEDING_CLASSES = (0.03125, 0.0625, 0.125, 0.25)
 
@@ -155,30 +156,30 @@ def _identities(data: Data, labels: Any, chosen: Ints) -> list[dict[str, Any]]:
     return frame.with_columns(map(_clipped, ("animal", "sire", "dam"))).to_dicts()
 
 
-def _clipped(name: str) -> pl.Expr:
+def _clipped(name: str, most: int = _LONGEST_ID) -> pl.Expr:
     text = pl.col(name)
-    short = text.str.len_chars() <= _LONGEST_ID
-    return pl.when(short).then(text).otherwise(text.str.head(_LONGEST_ID) + "…")
+    short = text.str.len_chars() <= most
+    return pl.when(short).then(text).otherwise(text.str.head(most) + "…")
 
 
 def _problems(job: Job) -> dict[str, Any]:
-    """The commonest reasons, each with its first rows. One stored list is read at a time."""
+    """The commonest kinds, each with its first rows. One stored list is read at a time."""
+
+    def by_kind(groups: pl.DataFrame) -> pl.DataFrame:
+        first = pl.col("examples").explode().head(_EXAMPLES)
+        return groups.group_by("kind", maintain_order=True).agg(pl.col("rows").sum(), first)
+
+    example = pl.struct("file", "row", _clipped("animal"), _clipped("reason", _LONGEST_REASON))
     pieces = [
         pl.DataFrame(job.store.table(file))
-        .group_by("reason", maintain_order=True)
-        .agg(
-            rows=pl.len().cast(pl.Int64),
-            examples=pl.struct("file", "row", _clipped("animal")).head(_EXAMPLES),
-        )
+        .group_by(kind="reason", maintain_order=True)
+        .agg(rows=pl.len().cast(pl.Int64), examples=example.head(_EXAMPLES))
+        .with_columns(pl.col("kind").str.extract(_KIND, 0).str.head(_LONGEST_REASON))
+        .pipe(by_kind)
         for file in job.problems
         if file.rows
     ]
     if not pieces:
         return {"rows": 0, "reasons": []}
-    reasons = (
-        pl.concat(pieces)
-        .group_by("reason", maintain_order=True)
-        .agg(pl.col("rows").sum(), pl.col("examples").explode().head(_EXAMPLES))
-        .sort("rows", descending=True, maintain_order=True)
-    )
+    reasons = by_kind(pl.concat(pieces)).sort("rows", descending=True, maintain_order=True)
     return {"rows": reasons["rows"].sum(), "reasons": reasons.head(_MOST_REASONS).to_dicts()}

@@ -1,0 +1,141 @@
+"""The page of `reml`."""
+
+from collections import defaultdict
+from statistics import NormalDist
+
+from canonblup.io.model_file import ModelFile
+from canonblup.io.report.charts import bar, gallery, line_chart
+from canonblup.io.report.inputs import Facts, full_page, model_section
+from canonblup.io.report.page import Block, Cell, Grid, Page, Section, Table, Text, Tiles
+from canonblup.io.report.variances import correlation_table
+from canonblup.io.report.wording import BLANK, fixed, number
+
+_METHODS = {"ai": "AI-REML", "tridiagonal": "Tridiagonal"}
+_INTERVAL_DROP = NormalDist().inv_cdf(0.975) ** 2 / 2
+_DEEPEST_DROP = 20  # a profile is drawn this far below its top
+_LAST_ITERATIONS = 6
+_MOST_SIDE_BY_SIDE = 4  # rows of a matrix
+
+
+def estimation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
+    figures = [(key.title(), f"{summary[key]:,}") for key in ("animals", "records")]
+    figures += [
+        ("Method", _METHODS[summary["method"]]),
+        ("Log-likelihood", fixed(summary["log_likelihood"])),
+        ("Search", "Converged" if summary["converged"] else "Not converged"),
+    ]
+    sections = [
+        _heritabilities(model, summary),
+        _correlations(summary),
+        _covariances(summary),
+        _profiles(summary),
+        _convergence(summary),
+        model_section(model, details, covariances=False),
+    ]
+    return full_page("Variance components", model, summary, details, [Tiles(figures)], sections)
+
+
+def _with_error(value: float | None, error: float | None, decimals: int | None = None) -> Cell:
+    """Without `decimals`, the error decides how many digits mean something."""
+    scale = 10 * error if error and error > 1e-6 * abs(value or 0) else value
+    shown = [number(v, scale) if decimals is None else fixed(v, decimals) for v in (value, error)]
+    return Cell(shown[0], below="" if error is None else f"± {shown[1]}")
+
+
+def _heritabilities(model: ModelFile, summary: Facts) -> Section:
+    shares = {name: part["share"] for name, part in summary["components"].items()}
+    direct, residual = shares.pop("genetic"), shares.pop("residual")
+    maternal = {model.traits[j]: direct[f"{model.traits[j]}_maternal"] for j in model.maternal}
+    others = [*([("Maternal", maternal)] if maternal else []), *shares.items()]
+    others.append(("Residual", residual))
+
+    def cell(found: Facts | None, decimals: int | None = 3) -> Cell:
+        if found is None:
+            return Cell(BLANK)
+        return _with_error(found["estimate"], found["standard_error"], decimals)
+
+    rows: list[list[str | Cell]] = [
+        [
+            trait,
+            cell(direct[trait])._replace(style="strong"),
+            bar(direct[trait]["estimate"]),
+            *(cell(share.get(trait)) for _, share in others),
+            cell(summary["phenotypic_variance"][trait], None),
+        ]
+        for trait in model.traits
+    ]
+    head = ["Trait", "Heritability", "", *(name for name, _ in others), "Phenotypic variance"]
+    text = "Each variance as a share of the phenotypic variance, with its standard error."
+    if model.maternal:
+        text += " What the shares leave to 1 is the direct-maternal covariance."
+    return Section("Heritabilities", [Text(text, "note"), Table("", head, rows)])
+
+
+def _laid_out(tables: list[Table]) -> list[Block]:
+    narrow = all(len(table.rows) <= _MOST_SIDE_BY_SIDE for table in tables)
+    return [Grid(tables, "tables")] if tables and narrow else list(tables)
+
+
+def _correlations(summary: Facts) -> Section:
+    tables = [
+        correlation_table(name, of["labels"], of["correlation"], of["correlation_standard_error"])
+        for name, of in summary["components"].items()
+        if len(of["labels"]) > 1
+    ]
+    return Section("Correlations", _laid_out(tables))
+
+
+def _covariances(summary: Facts) -> Section:
+    tables = []
+    for name, part in summary["components"].items():
+        labels, values, errors = (part[key] for key in ("labels", "covariance", "standard_error"))
+        rows: list[list[str | Cell]] = []
+        for i, label in enumerate(labels):
+            *before, own = (_with_error(values[i][j], errors[i][j]) for j in range(i + 1))
+            rows.append(
+                [label, *before, own._replace(style="strong"), *[""] * len(labels[i + 1 :])]
+            )
+        note = "On the boundary; see the warnings" if part["boundary"] else ""
+        tables.append(Table(f"Covariances: {name}", ["", *labels], rows, style="matrix", note=note))
+    text = "In the traits' own units. model.toml holds these estimates in full, ready for a run."
+    return Section("Covariances", [Text(text, "note"), *_laid_out(tables)])
+
+
+def _profiles(summary: Facts) -> Section:
+    if not (profile := summary.get("profile")):
+        return Section("Likelihood", [])
+    curves = defaultdict(list)
+    columns = (profile[key] for key in ("trait", "heritability", "log_likelihood"))
+    for trait, heritability, height in zip(*columns, strict=True):
+        if height is not None:
+            curves[trait].append((heritability, height))
+    charts = []
+    for trait, curve in curves.items():
+        top = max(height for _, height in curve)
+        near = sorted((h, height - top) for h, height in curve if height > top - _DEEPEST_DROP)
+        limits = summary["heritability_interval"].get(trait)
+        note = f"95% interval {fixed(limits[0], 3)} to {fixed(limits[1], 3)}" if limits else ""
+        xs, ys = zip(*near, strict=True)
+        charts += line_chart(trait, note, "Heritability", xs, ys, level=-_INTERVAL_DROP)
+    text = (
+        "The profile log-likelihood, relative to its top. "
+        "Heritabilities above the dashed line form the interval."
+    )
+    return Section("Likelihood", [Text(text, "note"), *gallery(charts, "Traits")])
+
+
+def _convergence(summary: Facts) -> Section:
+    heights = [step["log_likelihood"] for step in summary["history"]]
+    gaps = [heights[-1] - height if height < heights[-1] else None for height in heights]
+    note = "The final log-likelihood minus that of each earlier iteration"
+    charts = line_chart(
+        "Still to gain", note, "Iteration", range(len(gaps)), gaps, style="third", logarithmic=True
+    )
+    rows = [
+        [str(k), step["step"], fixed(step["log_likelihood"], 6)]
+        for k, step in enumerate(summary["history"])
+    ]
+    last = f"The last {_LAST_ITERATIONS}" if len(rows) > _LAST_ITERATIONS else ""
+    head = ["Iteration", "Step", "Log-likelihood"]
+    table = Table("Iterations", head, rows[-_LAST_ITERATIONS:], words=2, note=last)
+    return Section("Convergence", [Grid([*charts, table], "tables")])
