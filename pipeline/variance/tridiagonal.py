@@ -1,5 +1,8 @@
 """`--method tridiagonal`: its reach, its cost and its fit."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from canonblup.io.errors import InputError, listed
@@ -8,14 +11,18 @@ from canonblup.job import Job
 from canonblup.memory import format_size
 from canonblup.prepare.data import Data
 from canonblup.solvers.compiled import Floats
-from canonblup.solvers.reml.fit import Fit, Iterate
+from canonblup.solvers.reml import likelihood
+from canonblup.solvers.reml.fit import Fit, Iterate, pack
+from canonblup.solvers.reml.search import FLOOR, Summit, floored
 from canonblup.solvers.tridiagonal.absorption import Absorbed
-from canonblup.solvers.tridiagonal.estimate import Estimate, Point, Search
+from canonblup.solvers.tridiagonal.estimate import Curve, Estimate, Point, Search
 from canonblup.solvers.tridiagonal.likelihood import Likelihood
 from canonblup.solvers.tridiagonal.litter import LitterModel
 from canonblup.solvers.tridiagonal.several import estimate_several
 from canonblup.solvers.tridiagonal.single import estimate_one
 from canonblup.solvers.tridiagonal.stable import diagonalise
+from canonblup.variance.components import components
+from canonblup.variance.findings import describe
 from canonblup.variance.tridiagonal_design import ReducedDesign
 
 LARGEST = 8000  # rows of the dense matrix
@@ -85,23 +92,26 @@ def fit(job: Job, data: Data, search: Search = "profile") -> Fit:
             f"{model.name}: the paper's iteration is for a single trait. Use the search "
             "'profile' or 'em'."
         )
-    absorber, constant = ReducedDesign(model, data).accumulate()
-    absorbed = absorber.absorb()
+    design = ReducedDesign(model, data)
+    absorber, constant = design.accumulate()
+    absorbed, weight = absorber.absorb(), design.mean_weight
     _check_variation(model, absorbed, absorber.trait_sizes)
+    start, variances = _start(model, weight), np.diag(absorbed.yy) / absorbed.freedom
     if model.random:
-        estimate = LitterModel(absorber).estimate(search, _start(model))
+        del absorbed
+        estimate = LitterModel(absorber, weight).estimate(search, start)
     elif len(model.traits) > 1:
-        estimate = estimate_several(diagonalise(absorbed), search, _start(model))
+        estimate = estimate_several(diagonalise(absorbed), search, start, weight)
     else:
-        estimate = estimate_one(Likelihood(absorbed), search, _start(model))
-    return _as_fit(model, estimate, constant)
+        estimate = estimate_one(Likelihood(absorbed), search, start, weight)
+    return _as_fit(model, estimate, constant, variances, weight)
 
 
-def _start(model: ModelFile) -> Point | None:
+def _start(model: ModelFile, weight: float) -> Point | None:
     genetic, residual = model.spec.genetic.covariance, model.spec.residual.covariance
     if genetic is None or residual is None:
         return None
-    return Point(np.array(genetic), np.array(residual), np.inf, "start")
+    return Point(np.array(genetic), np.array(residual) / weight, np.inf, "start")
 
 
 def _check_variation(model: ModelFile, absorbed: Absorbed, sizes: Floats) -> None:
@@ -127,29 +137,46 @@ def _check_variation(model: ModelFile, absorbed: Absorbed, sizes: Floats) -> Non
         )
 
 
-def _as_fit(model: ModelFile, estimate: Estimate, constant: float) -> Fit:
-    best = estimate.history[-1]
-    litter = {effect.name: np.array([[best.litter]]) for effect in model.random}
-    covariances = {"genetic": best.genetic, **litter, "residual": best.residual}
-    covariances = {name: (matrix + matrix.T) / 2 for name, matrix in covariances.items()}
-    history = [Iterate(-(p.deviance + constant) / 2, p.step) for p in estimate.history]
-    sampling, boundary, warnings = np.linalg.pinv(estimate.information), {}, ()
-    curves = dict(zip(model.traits, estimate.curves, strict=False))
-    profile = {
-        "trait": [trait for trait, curve in curves.items() for _ in curve.heritability],
-        "heritability": [h for curve in curves.values() for h in curve.heritability.tolist()],
-        "log_likelihood": [
-            -(d + constant) / 2 for curve in curves.values() for d in curve.deviance.tolist()
-        ],
-    }
-    return Fit(
-        covariances,
-        sampling,
-        history[-1].log_likelihood,
+def _as_fit(
+    model: ModelFile, estimate: Estimate, constant: float, variances: Floats, weight: float
+) -> Fit:
+    """The boundary and the standard errors are read as for AI-REML, on traits of variance 1."""
+    best, parts = estimate.history[-1], components(model)
+    unit = np.sqrt(np.outer(variances, variances))
+    found = [best.genetic, *(np.array([[best.litter]]) for _ in model.random), best.residual]
+    matrices = [(matrix + matrix.T) / 2 / unit for matrix in found]
+    if keep_rank := model.spec.pedigree.group_variance == "fixed":
+        matrices[0] = floored(matrices[0], FLOOR)
+    scale = pack(unit for _ in parts)
+    # Near the peak, rounding can put a point above its successor.
+    points = [best]
+    for point in estimate.history[-2::-1]:
+        points += [point] if point.deviance >= points[-1].deviance else []
+    history = [Iterate(-(p.deviance + constant) / 2, p.step) for p in reversed(points)]
+    summit = Summit(
+        likelihood.Point(matrices, history[-1].log_likelihood, {}, [], np.zeros(0), np.zeros(0)),
+        likelihood.Slope([0 * unit for _ in parts], estimate.information * np.outer(scale, scale)),
         history,
         estimate.converged,
-        boundary,
-        (*estimate.warnings, *warnings),
-        {"heritability_interval": {trait: list(c.interval) for trait, c in curves.items()}},
-        {"profile": profile} if curves else {},
     )
+    described = describe(summit, parts, [*(unit for _ in parts[1:]), weight * unit], keep_rank)
+    # On a flat ridge the search stops at an end, which says nothing about the data.
+    flat = {name for names in described.extras["not_identified"] for name in names}
+    curves = dict(zip(model.traits, estimate.curves, strict=False))
+    intervals = {trait: list(curve.interval) for trait, curve in curves.items()}
+    return replace(
+        described,
+        boundary={name: note for name, note in described.boundary.items() if name not in flat},
+        warnings=(*estimate.warnings, *described.warnings),
+        extras=described.extras | {"heritability_interval": intervals},
+        tables={"profile": _profile_table(curves, constant)} if curves else {},
+    )
+
+
+def _profile_table(curves: dict[str, Curve], constant: float) -> dict[str, list[Any]]:
+    deviance = np.concatenate([curve.deviance for curve in curves.values()])
+    return {
+        "trait": [trait for trait, curve in curves.items() for _ in curve.heritability],
+        "heritability": np.concatenate([c.heritability for c in curves.values()]).tolist(),
+        "log_likelihood": (-(deviance + constant) / 2).tolist(),
+    }

@@ -74,18 +74,22 @@ class ReducedDesign:
         recorded = np.flatnonzero(data.census.counts["animal"])
         records = np.zeros(len(pedigree), np.int32)
         records[data.row_of[recorded]] = data.census.counts["animal"][recorded]
-        self.layout = lay_out(pedigree, records, self._weights(len(pedigree)), others)
+        weights, self.mean_weight = self._weights(len(pedigree))
+        self.layout = lay_out(pedigree, records, weights, others)
         # What cannot be absorbed as a diagonal block.
         self.dense_levels = others - max(levels[0], *(f.levels for f in self._litters), 0)
 
-    def _weights(self, rows: int) -> Floats | float:
+    def _weights(self, rows: int) -> tuple[Floats | float, float]:
+        """By row, over their geometric mean; and that mean, rounded so that dividing is exact."""
         if not self._weighted:
-            return 1.0
-        weight = np.ones(rows)
+            return 1.0, 1.0
+        weights, logs = np.ones(rows), 0.0
         for file in self._data.chunks:
             chunk = read_arrays(file.location, ["animal", "weight"])
-            weight[self._data.row_of[chunk["animal"]]] = chunk["weight"]
-        return weight
+            weights[self._data.row_of[chunk["animal"]]] = chunk["weight"]
+            logs += np.log2(chunk["weight"]).sum()
+        mean = 2.0 ** round(logs / self._data.census.records)
+        return weights / mean, mean
 
     def accumulate(self) -> tuple[Absorber, float]:
         """Reads the chunks once. Also returns the deviance's term for weights and scales."""
@@ -110,8 +114,9 @@ class ReducedDesign:
             parts = [*(f.incidence(chunk) for f in factors), parents @ shares, parents, values]
             design = sparse.hstack(parts, format="csr")
             if self._weighted:
-                design = sparse.diags_array(np.sqrt(chunk["weight"])) @ design
-                constant -= np.log(chunk["weight"]).sum()
+                weights = chunk["weight"] / self.mean_weight
+                design = sparse.diags_array(np.sqrt(weights)) @ design
+                constant -= np.log(weights).sum()
             accumulator.add(design, rows)
 
         columns = Columns([*fixed, groups], litters[0], animals, traits)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import block_diag, cholesky, solve_triangular
+from scipy.sparse.linalg import spsolve
 
 from canonblup.solvers.compiled import Floats, Ints
 from canonblup.solvers.tridiagonal.layout import Layout
@@ -46,6 +47,8 @@ class Absorber:
         self._products, self._columns, self.c2 = products, columns, layout.c2
         self._relationships = layout.relationships()
         self._sizes = products.matrix.diagonal()
+        exceptions = np.arange(len(self._sizes) - len(products.excess), len(self._sizes))
+        self._effects = np.concatenate([columns.animals, exceptions])
         self.independent = self._independent()
         self.freedom = products.records - len(columns.fixed[0]) - len(self.independent)
         self.litter_sizes: Floats = self._sizes[columns.litters]
@@ -55,7 +58,7 @@ class Absorber:
         """The columns of the later fixed effects that add to the rank, effect by effect."""
         first, *later = self._columns.fixed
         kept = [np.zeros(0, np.int64)]
-        left = self._less_diagonal(first, 0.0, np.concatenate([*kept, *later]))
+        left = _less_diagonal(self._products.matrix, first, 0.0, np.concatenate([*kept, *later]))
         for effect in later:
             n = len(effect)
             factor, pivots = pivoted_root(left[:n, :n], self._sizes[effect], _DEPENDENT)
@@ -66,17 +69,38 @@ class Absorber:
 
     def absorb(self, litter_ratio: float = 0.0) -> Absorbed:
         """The ratio is the litter variance over vW."""
-        columns, products = self._columns, self._products
+        return self._absorb(self._products.matrix, self._columns.traits, litter_ratio)
+
+    def with_working_variate(self, litter_ratio: float, genetic_ratio: float) -> Absorbed:
+        """Adds Zc Zc'P y vW to a single trait, as a second. Both ratios are over vW."""
+        matrix, columns, absorbed = self._products.matrix, self._columns, self.absorb(litter_ratio)
+        prior = genetic_ratio * block_diag(self._relationships, np.diag(absorbed.excess))
+        equations = absorbed.k @ prior + np.eye(len(prior))
+        residual = np.zeros(len(self._sizes))  # P y vW, as a combination of the columns
+        residual[columns.traits] = 1.0
+        residual[self._effects] = -prior @ np.linalg.solve(equations, absorbed.h[:, 0])
+        litters = columns.litters if litter_ratio else columns.litters[:0]
+        others = np.concatenate([litters, columns.fixed[0], self.independent])
+        ridge = sparse.diags_array((np.arange(len(others)) < len(litters)) / (litter_ratio or 1.0))
+        rows = matrix[others]
+        residual[others] = -spsolve((rows[:, others] + ridge).tocsc(), rows @ residual)
+
+        variate = np.zeros((len(residual), 1))
+        variate[columns.litters, 0] = matrix[columns.litters] @ residual
+        extend = sparse.hstack([sparse.eye_array(len(residual)), variate], format="csr")
+        traits = np.append(columns.traits, len(residual))
+        return self._absorb((extend.T @ matrix @ extend).tocsr(), traits, litter_ratio)
+
+    def _absorb(self, matrix: sparse.csr_array, traits: Ints, litter_ratio: float) -> Absorbed:
+        columns, products, effects = self._columns, self._products, self._effects
         litters = columns.litters if litter_ratio else columns.litters[:0]
         ridge = 1 / litter_ratio if litter_ratio else 0.0
         # Of the two diagonal blocks only one stays diagonal, so the larger goes first.
         (second, second_ridge), (first, first_ridge) = sorted(
             [(litters, ridge), (columns.fixed[0], 0.0)], key=lambda block: len(block[0])
         )
-        exceptions = np.arange(len(self._sizes) - len(products.excess), len(self._sizes))
-        effects = np.concatenate([columns.animals, exceptions])
-        rest = np.concatenate([second, self.independent, effects, columns.traits])
-        left = self._less_diagonal(first, first_ridge, rest)
+        rest = np.concatenate([second, self.independent, effects, traits])
+        left = _less_diagonal(matrix, first, first_ridge, rest)
         left[np.diag_indices(len(second))] += second_ridge
         log_det = np.log(self._sizes[first] + first_ridge).sum()
         if n := len(second) + len(self.independent):
@@ -98,16 +122,17 @@ class Absorber:
             float(log_det + len(litters) * np.log(litter_ratio or 1.0)),
         )
 
-    def _less_diagonal(self, levels: Ints, ridge: float, rest: Ints) -> Floats:
-        """The products of the `rest`, after absorbing levels that share no record."""
-        matrix = self._products.matrix
-        left: Floats = matrix[rest][:, rest].toarray()
-        taken = sparse.diags_array((self._sizes[levels] + ridge) ** -0.5) @ matrix[levels][:, rest]
-        # A level that meets many columns is cheaper in a dense product.
-        crowded = np.diff(taken.indptr) > len(rest) / 16
-        left -= (taken[~crowded].T @ taken[~crowded]).toarray()
-        taken, step = taken[crowded], _BLOCK // max(len(rest), 1)
-        for start in range(0, taken.shape[0], step):
-            block = taken[start : start + step].toarray()
-            left -= block.T @ block
-        return left
+
+def _less_diagonal(matrix: sparse.csr_array, levels: Ints, ridge: float, rest: Ints) -> Floats:
+    """The products of the `rest`, after absorbing levels that share no record."""
+    left: Floats = matrix[rest][:, rest].toarray()
+    taken = matrix[levels][:, rest]
+    taken.data *= np.repeat((matrix.diagonal()[levels] + ridge) ** -0.5, np.diff(taken.indptr))
+    # A level that meets many columns is cheaper in a dense product.
+    crowded = np.diff(taken.indptr) > len(rest) / 16
+    left -= (taken[~crowded].T @ taken[~crowded]).toarray()
+    taken, step = taken[crowded], _BLOCK // max(len(rest), 1)
+    for start in range(0, taken.shape[0], step):
+        block = taken[start : start + step].toarray()
+        left -= block.T @ block
+    return left

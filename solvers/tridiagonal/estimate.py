@@ -34,9 +34,10 @@ class Point:
     ) -> "Point":
         return cls(np.array([[genetic]]), np.array([[residual]]), deviance, step, litter)
 
-    def heritability(self, trait: int = 0) -> float:
+    def heritability(self, weight: float, trait: int = 0) -> float:
+        """`weight` is what the user's weights were divided by, so vE is that much larger."""
         genetic = self.genetic[trait, trait]
-        return float(genetic / (genetic + self.residual[trait, trait] + self.litter))
+        return float(genetic / (genetic + weight * self.residual[trait, trait] + self.litter))
 
 
 @dataclass(frozen=True)

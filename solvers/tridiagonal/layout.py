@@ -8,8 +8,10 @@ inbred parents and for weights.
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from canonblup.solvers.compiled import Flags, Floats, Ints, kernel
@@ -72,14 +74,15 @@ def lay_out(pedigree: Pedigree, records: Ints, weight: Floats | float, others: i
     kept = (offspring > 0) | (records > 1)
 
     # A founder that is known from one offspring alone is part of that one's Mendelian term.
-    lone = (offspring == 1) & ~recorded & (parents < 0).all(axis=1) & (rows >= pedigree.groups)
+    lone = (offspring == 1) & ~recorded & (np.maximum(*parents.T) < 0) & (rows >= pedigree.groups)
     lone = np.append(lone, False)[parents]
-    fraction = np.where(kept, 0.0, (_variances(pedigree) + lone.sum(axis=1) / 4) * weight)
+    fraction = np.where(kept, 0.0, (_variances(pedigree) + lone @ [0.25, 0.25]) * weight)
     links = np.where(kept[:, None], rows[:, None], np.where(lone, np.int32(-1), parents))
 
-    values, kind = np.unique(fraction[recorded], return_inverse=True)
+    values = _distinct(fraction[recorded])
+    kind, used = np.searchsorted(values, fraction[recorded]), links[recorded]
     counts = np.bincount(kind, records[recorded])
-    pairs = np.unique((kind[:, None] * len(rows) + links[recorded])[links[recorded] >= 0])
+    pairs = _distinct((kind[:, None] * len(rows) + used)[used >= 0])
     touched = np.bincount(pairs // len(rows), minlength=len(values)) + others
     costs = np.minimum(counts, touched)
     # With single records vE may be 0, and only a positive c2 then keeps vE + c2 vA away from 0.
@@ -98,6 +101,13 @@ def lay_out(pedigree: Pedigree, records: Ints, weight: Floats | float, others: i
     own = _columns(pedigree, recorded, np.column_stack([rows, rows]))
     shift = -c2 / np.broadcast_to(weight, len(rows))[recorded]
     return Layout(*own, np.full(len(rows), c2), c2, np.zeros(0), int(recorded.sum()), shift)
+
+
+def _distinct(values: NDArray[Any]) -> NDArray[Any]:
+    """Several times faster than np.unique, which hashes."""
+    ordered = np.sort(values)
+    distinct: NDArray[Any] = np.delete(ordered, np.flatnonzero(np.diff(ordered) == 0))
+    return distinct
 
 
 def _columns(pedigree: Pedigree, linked: Flags, links: Ints) -> tuple[Pedigree, Ints, Ints]:

@@ -23,17 +23,18 @@ from canonblup.solvers.tridiagonal.estimate import (
 )
 from canonblup.solvers.tridiagonal.likelihood import Likelihood
 from canonblup.solvers.tridiagonal.single import maximise, profile_search
+from canonblup.solvers.tridiagonal.stable import diagonalise
 
 _SPACING = 0.25  # of the lattice
 _STRIDE = 4  # of a first scan of it
 _NODES = np.arange(6)  # of an interpolation
 _HOPELESS = 20.0  # a scan ends this far above the least deviance
 _LARGEST_RATIO = 1e6
-_DIFFERENCE = 5e-4  # the step in s for derivatives
 
 
 class LitterModel:
-    def __init__(self, absorber: Absorber) -> None:
+    def __init__(self, absorber: Absorber, weight: float = 1.0) -> None:
+        self._weight = weight
         self._absorber, self._c2, self._freedom = absorber, absorber.c2, absorber.freedom
         self._largest = float(absorber.litter_sizes.max())
         self._top = float(np.log1p(_LARGEST_RATIO * self._largest / absorber.litter_sizes.mean()))
@@ -53,7 +54,7 @@ class LitterModel:
         if search != "profile":
             rounds, warnings = maximise(self._at(s), search, start)
             history = [self._with_litter(point, s) for point in rounds]
-        peak = history[-1].heritability()
+        peak = history[-1].heritability(self._weight)
         error = self._profile(peak) - history[-1].deviance  # of the interpolation
         curve = trace_curve(lambda heritability: self._profile(heritability) - error, peak, 50)
         return Estimate(history, self._information(history[-1], s), [curve], warnings)
@@ -63,7 +64,7 @@ class LitterModel:
 
     def _at(self, s: float) -> Likelihood:
         if s not in self._reductions:
-            # Differences between reductions need all the digits of the stable one.
+            # Interpolation between reductions needs all the digits of the stable one.
             self._reductions[s] = Likelihood(self._absorber.absorb(self._ratio(s)), signed=False)
         return self._reductions[s]
 
@@ -95,12 +96,14 @@ class LitterModel:
         return float(inner.x if inner.fun < values[k] else lattice[k])
 
     def _profile(self, heritability: float) -> float:
-        # (vW + vC) / vA, which the heritability fixes. A residual above 0 then bounds k.
-        total = self._c2 + max(1 / heritability - 1, LEAST_RESIDUAL) if heritability else np.inf
-        top = np.log1p((total / (self._c2 + LEAST_RESIDUAL) - 1) * self._largest)
+        # lambda (k + weight) is fixed by the heritability, so a residual above 0 bounds k.
+        c2, weight = self._c2, self._weight
+        total = c2 * weight + (1 / heritability - 1 if heritability else np.inf)
+        total = max(total, (c2 + LEAST_RESIDUAL) * weight)
+        top = np.log1p(max(total / (c2 + LEAST_RESIDUAL) - weight, 0.0) * self._largest)
 
         def deviance(s: float) -> float:
-            ratio, first = total / (1 + self._ratio(s)), max(int(s / _SPACING) - 2, 0)
+            ratio, first = total / (weight + self._ratio(s)), max(int(s / _SPACING) - 2, 0)
             value = 0.0
             for node, share in zip(first + _NODES, _shares(s / _SPACING - first), strict=True):
                 if share:
@@ -113,32 +116,16 @@ class LitterModel:
         return float(deviance(self._least(deviance, float(min(top, self._top)), 1e-6)))
 
     def _information(self, point: Point, s: float) -> Floats:
-        """The average information is a quarter of the second derivatives of y'P y. Those in vA
-        and vW are exact, and those in k are differences over four reductions."""
+        """The average information on vA, vC and vE, from working variates dV P y."""
         genetic, k = point.genetic.item(), self._ratio(s)
         within = point.residual.item() + self._c2 * genetic
-        step, rows = self._ratio(s + _DIFFERENCE) - k, []
-        for j in range(4):
-            at = float(np.log1p((k + j * step) * self._largest)) if j else s
-            spectrum = self._at(at).spectrum
-            slopes = np.array([spectrum.mu, np.ones(len(spectrum.mu))])
-            variance = within + genetic * spectrum.mu
-            terms = spectrum.z[:, 0] ** 2 / variance
-            second = 2 * (slopes * terms / variance**2) @ slopes.T
-            rows.append([terms.sum(), *(-slopes @ (terms / variance)), *second.ravel()])
-        values = np.array(rows)
-        by_k = np.array([-11, 18, -9, 2]) @ values[:, :3] / (6 * step)
-        hessian = np.empty((3, 3))  # in vA, vW and k
-        hessian[:2, :2] = values[0, 3:].reshape(2, 2)
-        hessian[2, :2] = hessian[:2, 2] = by_k[1:]
-        hessian[2, 2] = np.array([2, -5, 4, -1]) @ values[:, 0] / step**2
-
-        # The gradients of vA, vW and k in vA, vC and vE, and the curvature of k.
-        of_within = np.array([self._c2, 0, 1])
-        of_k = (np.array([0, 1, 0]) - k * of_within) / within
-        bend = -(np.outer(of_k, of_within) + np.outer(of_within, of_k)) / within
-        jacobian = np.array([[1, 0, 0], of_within, of_k])
-        information: Floats = (jacobian.T @ hessian @ jacobian + by_k[0] * bend) / 4
+        spectrum = diagonalise(self._absorber.with_working_variate(k, genetic / within))
+        variance = within + genetic * spectrum.mu
+        projected, of_litter = spectrum.z[:, 0] / variance, spectrum.z[:, 1] / within
+        of_residual = projected - k * of_litter  # the contrasts are white for I + k Zc Zc', not I
+        of_genetic = spectrum.mu * projected + self._c2 * of_residual
+        working = np.array([of_genetic, of_litter, of_residual])
+        information: Floats = working / variance @ working.T / 2
         return information
 
 

@@ -32,7 +32,9 @@ _MOST_PROFILED = 6  # traits; each point of a profile is a search of its own
 _STEEPEST = 1e-4  # the gradient at a maximum, at most, over the root of the degrees of freedom
 
 
-def estimate_several(spectrum: Spectrum, search: Search, start: Point | None) -> Estimate:
+def estimate_several(
+    spectrum: Spectrum, search: Search, start: Point | None, weight: float
+) -> Estimate:
     traits = spectrum.z.shape[1]
     factors = _Factors(spectrum, 0)
     searches = [factors.search(factors.at_heritability(h)) for h in _STARTS]
@@ -43,7 +45,11 @@ def estimate_several(spectrum: Spectrum, search: Search, start: Point | None) ->
             start = history[0]
         history, warnings = guarded(*_em(spectrum, start), history[-1], search)
     best = history[-1]
-    curves = [_Factors(spectrum, j).curve(best) for j in range(traits) if traits <= _MOST_PROFILED]
+    curves = [
+        _Factors(spectrum, j).curve(best, weight) for j in range(traits) if traits <= _MOST_PROFILED
+    ]
+    if not curves:
+        warnings += (f"Heritabilities are profiled for {_MOST_PROFILED} traits at most.",)
     matrix = information(spectrum, best.genetic, best.residual)
     return Estimate(history, matrix, curves, warnings, converged)
 
@@ -134,18 +140,19 @@ class _Factors:
         found = minimize(objective, free, jac=True, method="BFGS", options={"gtol": tolerance})
         return improvements(seen), bool(np.abs(found.jac).max() < _STEEPEST * scale)
 
-    def curve(self, best: Point) -> Curve:
+    def curve(self, best: Point, weight: float) -> Curve:
         forth, unit = np.linalg.inv(self._back), np.eye(len(self._back))
         # A little off the boundary, where a factor's zero column would have no gradient.
         matrices = [forth @ m @ forth.T + 1e-3 * unit for m in (best.genetic, best.residual)]
         start = np.concatenate([np.linalg.cholesky(m)[self._lower] for m in matrices])
-        corner, peak = len(start) // 2, best.heritability(self._first)
+        corner, peak = len(start) // 2, best.heritability(weight, self._first)
 
         def deviance(heritability: float) -> float:
             if heritability == peak:
                 return best.deviance
             basis = np.delete(np.eye(len(start)), corner, axis=1)
-            basis[[0, corner], 0] = np.sqrt([heritability, 1 - heritability])
+            shares = np.array([heritability, (1 - heritability) / weight])
+            basis[[0, corner], 0] = np.sqrt(shares / shares.sum())
             begin = start.copy()
             begin[[0, corner]] = np.hypot(start[0], start[corner]) * basis[[0, corner], 0]
             return self.search(begin, basis, 1e-4)[0][-1].deviance

@@ -21,20 +21,21 @@ from canonblup.solvers.tridiagonal.estimate import (
 from canonblup.solvers.tridiagonal.likelihood import Likelihood, Scalars
 from canonblup.solvers.tridiagonal.several import information
 
-# log(vE / vA): on this scale the same grid serves whatever the unit of the weights.
-_GRID = np.linspace(np.log(LEAST_RESIDUAL), -np.log(LEAST_RESIDUAL), 75)
+_GRID = np.linspace(np.log(LEAST_RESIDUAL), -np.log(LEAST_RESIDUAL), 75)  # of log(vE / vA)
 
 
-def estimate_one(likelihood: Likelihood, search: Search, start: Point | None) -> Estimate:
+def estimate_one(
+    likelihood: Likelihood, search: Search, start: Point | None, weight: float
+) -> Estimate:
     history, warnings = maximise(likelihood, search, start)
     best = history[-1]
 
     def deviance(heritability: float) -> float:
-        rest = max((1 - heritability) / heritability, LEAST_RESIDUAL) if heritability else np.inf
-        return profiled(likelihood, rest).deviance
+        rest = (1 / heritability - 1) / weight if heritability else np.inf
+        return profiled(likelihood, max(rest, LEAST_RESIDUAL)).deviance
 
     matrix = information(likelihood.spectrum, best.genetic, best.residual)
-    return Estimate(history, matrix, [trace_curve(deviance, best.heritability())], warnings)
+    return Estimate(history, matrix, [trace_curve(deviance, best.heritability(weight))], warnings)
 
 
 def profiled(likelihood: Likelihood, rest: float) -> Point:

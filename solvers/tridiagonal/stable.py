@@ -38,8 +38,8 @@ def diagonalise(absorbed: Absorbed) -> Spectrum:
 
     # The contrasts that no effect reaches all have mu = 0, so a row for each trait holds them.
     unreached = free - len(pivots)
-    values, vectors = np.linalg.eigh((absorbed.yy - z.T @ z) * (unreached > 0))
-    rest = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    root, _ = pivoted_root((absorbed.yy - z.T @ z) * (unreached > 0), np.diag(absorbed.yy), 1e-15)
+    rest = np.vstack([root, np.zeros((traits - len(root), traits))])
     mu, z = _rotate(matrix, z)
     return Spectrum(
         np.concatenate([np.maximum(mu, -absorbed.c2), np.zeros(traits), list(absorbed.empty)]),
