@@ -1,2 +1,27 @@
-def import_blupf90() -> None:
-    raise NotImplementedError
+"""`canonblup import-blupf90`."""
+
+import sys
+from typing import Annotated
+
+from typer import Argument, Option
+
+from canonblup.cli.progress import printable
+
+
+def import_blupf90(
+    parameters: Annotated[
+        str,
+        Argument(metavar="PARFILE", help="An instruction file of renumf90, or a renumbered one."),
+    ],
+    out: Annotated[str, Option(metavar="DIR", help="The folder for model.toml and its tables.")],
+) -> None:
+    """Convert a parameter file of BLUPF90, and its data, into a model with the same meaning."""
+    from canonblup import importing
+
+    done = importing.import_blupf90(parameters, out)
+    for note in done.notes:
+        print(f"Note: {printable(note)}", file=sys.stderr)
+    print(
+        f"Converted {done.animals:,} animals and {done.records:,} records. "
+        f"The model is {printable(str(done.model))}"
+    )

@@ -1,0 +1,142 @@
+"""Reads an instruction file of renumf90."""
+
+from dataclasses import replace
+
+from canonblup.io.blupf90.parameters import (
+    GENOTYPES,
+    RANDOM_REGRESSION,
+    Genetic,
+    Independent,
+    Parameters,
+    Term,
+    trait_columns,
+    weight_columns,
+)
+from canonblup.io.blupf90.sections import Keywords, Lines, Matrix, Section, sections
+from canonblup.io.location import Location
+
+_GENERAL = ("DATAFILE", "SKIP_HEADER", "TRAITS", "FIELDS_PASSED", "WEIGHT(S)", "RESIDUAL_VARIANCE")
+_OF_ANIMALS = (
+    *("OPTIONAL", "FILE", "FILE_POS", "PED_DEPTH", "GEN_INT", "REC_SEX", "UPG_TYPE"),
+    *("INBREEDING", "(CO)VARIANCES_PE", "(CO)VARIANCES_MPE"),
+)
+_OF_EFFECT = ("NESTED", "RANDOM", "(CO)VARIANCES", *_OF_ANIMALS)
+_REFUSED = {
+    "RANDOM_REGRESSION": RANDOM_REGRESSION,
+    "RR_POSITION": RANDOM_REGRESSION,
+    "SNP_FILE": GENOTYPES,
+    "PLINK_FILE": GENOTYPES,
+}
+_KEYWORDS = (*_GENERAL, "COMBINE", "OPTION", "EFFECT", *_OF_EFFECT, *_REFUSED)
+
+
+def read_instructions(file: Location, lines: Lines) -> Parameters:
+    general, effects, repeated = Keywords(file), list[Keywords](), []
+    for section in sections(file, lines, _KEYWORDS):
+        keyword = section.keyword
+        if keyword in _REFUSED:
+            raise section.fault(_REFUSED[keyword])
+        if keyword == "EFFECT":
+            effects.append(Keywords(section))
+        if keyword in ("COMBINE", "OPTION"):
+            repeated.append(section)
+        elif keyword in _GENERAL and not (
+            keyword == "SKIP_HEADER" and effects and "FILE" in effects[-1]
+        ):
+            general.add(section)
+        elif effects:
+            effects[-1].add(section)
+        else:
+            raise section.fault("it comes before the first EFFECT. Move it below its effect.")
+
+    traits = trait_columns(general["TRAITS"])
+    parameters = Parameters(
+        file,
+        False,
+        general["DATAFILE"],
+        traits,
+        weight_columns(general, len(traits)),
+        general["RESIDUAL_VARIANCE"].matrix(len(traits)),
+        general["SKIP_HEADER"].integer() if "SKIP_HEADER" in general else 0,
+    )
+    if "FIELDS_PASSED" in general and general["FIELDS_PASSED"].integers():
+        parameters.notes.append("FIELDS_PASSED TO OUTPUT is left out: the model does not use it.")
+    for section in repeated:
+        if section.keyword == "OPTION":
+            parameters.take_option(section)
+        else:
+            _combine(parameters, section)
+    number = 1
+    for keywords in effects:
+        number += _add_effect(parameters, keywords, number)
+    return parameters
+
+
+def _combine(parameters: Parameters, section: Section) -> None:
+    columns, known = section.integers(), parameters.combined
+    if len(columns) < 2 or 0 in columns or columns[0] in known:
+        raise section.fault("give a new column's number, and then the columns joined in it.")
+    known[columns[0]] = [part for column in columns[1:] for part in known.get(column, [column])]
+
+
+def _term(keywords: Keywords, number: int, traits: int) -> Term:
+    section = keywords["EFFECT"]
+    words = section.words()
+    kind, *form = [word.lower() for word in words[traits:]] or [""]
+    if kind not in ("cross", "cov") or form not in ([], ["alpha"], ["numer"]):
+        raise section.fault(
+            f"cannot read {' '.join(words)!r}. Give a column for each of the {traits} trait(s), "
+            "and then 'cross alpha', 'cross numer' or 'cov'."
+        )
+    columns = section.integers(words[:traits])
+    term = Term(section, number, columns, kind == "cov", alpha=form != ["numer"])
+    if nested := keywords.get("NESTED"):
+        words = nested.words()
+        if kind != "cov" or words[traits:] not in (["alpha"], ["numer"]):
+            raise nested.fault(
+                "it belongs below a 'cov' effect, with a column for each trait and then 'alpha' "
+                "or 'numer'. Correct it."
+            )
+        term = replace(term, nested=nested.integers(words[:traits]), alpha=words[-1] == "alpha")
+    return term
+
+
+def _add_effect(parameters: Parameters, keywords: Keywords, number: int) -> int:
+    """Returns the number of effects that renumf90 makes of it."""
+    traits = len(parameters.traits)
+    term, random = _term(keywords, number, traits), keywords.get("RANDOM")
+    kind = " ".join(random.words()).lower() if random else "fixed"
+    if random and kind not in ("diagonal", "animal"):
+        raise random.fault(f"{kind!r} cannot be fitted. Use 'animal' or 'diagonal'.")
+    if random and term.covariate:
+        raise random.fault(RANDOM_REGRESSION)
+    for keyword, section in keywords.items():
+        misplaced = keyword in _OF_ANIMALS and kind != "animal"
+        if section.values and (misplaced or (keyword == "(CO)VARIANCES" and not random)):
+            raise section.fault(f"the effect above it is {kind}. Remove it, or correct RANDOM.")
+    if not random:
+        parameters.fixed.append(term)
+        return 1
+    if kind == "diagonal":
+        covariance = keywords["(CO)VARIANCES"].matrix(traits)
+        parameters.independent.append(Independent(random, [term], covariance))
+        return 1
+
+    optional = set(keywords["OPTIONAL"].words() if "OPTIONAL" in keywords else ())
+    if unknown := sorted(optional - {"pe", "mat", "mpe"}):
+        raise keywords["OPTIONAL"].fault(f"{unknown[0]!r} is unknown. Use 'pe', 'mat' or 'mpe'.")
+
+    def permanent(name: str) -> Matrix | None:
+        keyword = f"(CO)VARIANCES_{name.upper()}"
+        if name in optional:
+            return keywords[keyword].matrix(traits)
+        if keyword in keywords:
+            parameters.notes.append(f"{keyword} is left out, since OPTIONAL lacks {name!r}.")
+        return None
+
+    maternal = term if "mat" in optional else None
+    covariance = keywords["(CO)VARIANCES"].matrix(2 * traits if maternal else traits)
+    parameters.pedigree_effects.append(
+        Genetic(random, term, maternal, covariance, keywords, permanent("pe"), permanent("mpe"))
+    )
+    return 1 + len(optional)

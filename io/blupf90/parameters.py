@@ -1,0 +1,118 @@
+"""What both kinds of parameter file say, in one form. Columns count from 1, and 0 is none."""
+
+from dataclasses import dataclass, field
+
+from canonblup.io.blupf90.sections import Keywords, Matrix, Section
+from canonblup.io.errors import InputError
+from canonblup.io.location import Location
+
+RANDOM_REGRESSION = "random regression cannot be fitted yet. Remove it, or keep to BLUPF90."
+GENOTYPES = "genotypes (single-step) cannot be fitted yet. Remove it for a pedigree evaluation."
+
+# Lower case. These steer a solver, an estimation or the output, and leave the model as it is.
+_HARMLESS = """
+    alpha_size max_string_readline max_field_readline inbreeding_method animal_order
+    conv_crit maxrounds solv_method r_factor blksize use_yams fact_once approx_loglike
+    num_threads_pcg method em-reml se_covar_function samples_se_covar_function
+    out_se_covar_function sol residual origid store_accuracy store_accuracy_orig acctype
+    correct_accuracy_by_inbreeding_direct store_pev_pec prior_solutions msg tol seed
+    solution save_halfway_samples
+"""
+_UNFITTED = {
+    "snp_file": GENOTYPES,
+    "plink_file": GENOTYPES,
+    "cat": "threshold traits cannot be fitted. Remove it to treat them as linear.",
+    "censored": "censored traits cannot be fitted. Remove it to take them as observed.",
+    "hetres": "heterogeneous residual variances cannot be fitted. Use WEIGHT(S) instead.",
+}
+
+
+@dataclass(frozen=True)
+class Term:
+    """An effect's line."""
+
+    place: Section
+    number: int  # as in BLUPF90's solutions
+    columns: list[int]  # by trait
+    covariate: bool
+    nested: list[int] | None = None  # a covariate's class columns
+    alpha: bool = False  # whether its classes are text rather than whole numbers
+    levels: int | None = None  # the highest, in a renumbered file
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Random effects with independent levels. The covariance has all traits for each term."""
+
+    place: Section
+    terms: list[Term]
+    covariance: Matrix
+
+
+@dataclass(frozen=True)
+class Genetic:
+    place: Section
+    direct: Term
+    maternal: Term | None
+    covariance: Matrix
+    keywords: Keywords  # those that describe the pedigree
+    permanent: Matrix | None = None
+    maternal_permanent: Matrix | None = None
+
+
+@dataclass
+class Parameters:
+    file: Location
+    renumbered: bool
+    data: Section
+    traits: list[int]
+    weights: list[int]  # by trait
+    residual: Matrix
+    header_lines: int = 0
+    missing: float = 0.0
+    combined: dict[int, list[int]] = field(default_factory=dict)
+    fixed: list[Term] = field(default_factory=list)
+    independent: list[Independent] = field(default_factory=list)
+    pedigree_effects: list[Genetic] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # for the user, and the top of the model file
+
+    @property
+    def genetic(self) -> Genetic:
+        if not self.pedigree_effects:
+            raise InputError(
+                f"{self.file}: there is no random animal effect, and canonblup fits only animal "
+                "models. Add one, with its pedigree."
+            )
+        if len(self.pedigree_effects) > 1:
+            raise self.pedigree_effects[1].place.fault(
+                "a second effect with a pedigree cannot be fitted. Keep one; a maternal effect "
+                "belongs with the direct one."
+            )
+        return self.pedigree_effects[0]
+
+    def take_option(self, section: Section) -> None:
+        name, *values = section.words() or [""]
+        if name.lower() == "missing" and len(values) == 1:
+            self.missing = section.number(values[0])
+        elif name.lower() in _HARMLESS.split():
+            line = " ".join([name, *values])
+            estimates = name.lower() == "method" and "vce" in line.lower()
+            hint = " For variance components, use 'canonblup reml'." if estimates else ""
+            self.notes.append(f"OPTION {line} is left out: it does not change the model.{hint}")
+        else:
+            reason = _UNFITTED.get(name.lower()) or _UNFITTED.get(name.lower().partition("_")[0])
+            unknown = "this is not known here, and may change the model. Remove it if it does not."
+            raise InputError(f"{section} {name}: {reason or unknown}")
+
+
+def trait_columns(section: Section, count: int | None = None) -> list[int]:
+    columns = section.integers(counts=[] if count is None else [count])
+    if not columns or 0 in columns:
+        raise section.fault("a trait has no column. Give one for each, counting from 1.")
+    return columns
+
+
+def weight_columns(keywords: Keywords, traits: int) -> list[int]:
+    section = keywords.get("WEIGHT(S)")
+    columns = (section.integers(counts=[0, 1, traits]) if section else []) or [0]
+    return columns * (traits // len(columns))

@@ -1,0 +1,229 @@
+"""The pedigree as renumf90 would leave it: pruned to a depth, and with its groups."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow.compute as pc
+
+from canonblup.io.blupf90.columns import Rows, read_rows
+from canonblup.io.blupf90.effects import Effects
+from canonblup.io.blupf90.parameters import Parameters
+from canonblup.io.blupf90.pedigree import GROUP, Inbreeding, Ints, Pedigree, mendelian_fractions
+from canonblup.io.errors import InputError
+
+_ROLES = ("sire", "dam")
+_POSITIONS = ("animal", *_ROLES, "recipient", "born", "sire_code", "dam_code")
+_NEEDS = {
+    "in_pedigrees": (),
+    "yob": ("born",),
+    "group": ("sire_code",),
+    "group_unisex": ("sire_code",),
+    "group_sex": ("sire_code", "dam_code"),
+}
+_DEFAULT_DEPTH = 3
+_ROUNDING = 3e-5  # of a Mendelian fraction, when F is printed with four decimals
+
+
+class RawPedigree:
+    """Checks the keywords at once, but reads the file only when the recorded animals are known."""
+
+    def __init__(self, parameters: Parameters, effects: Effects, inbreeding: Inbreeding) -> None:
+        self._keywords = keywords = parameters.genetic.keywords
+        self._effects, self._inbreeding, self._notes = effects, inbreeding, parameters.notes
+        self._alpha, self._file = parameters.genetic.direct.alpha, keywords["FILE"].path()
+        positions = [1, 2, 3]
+        if section := keywords.get("FILE_POS"):
+            positions = section.integers(counts=range(3, 8))
+            if not positions[0]:
+                raise section.fault("the animal has no column. Give one, counting from 1.")
+        self._columns = {name: k for name, k in zip(_POSITIONS, positions, strict=False) if k}
+        self._depth = keywords["PED_DEPTH"].integer() if "PED_DEPTH" in keywords else _DEFAULT_DEPTH
+        self._grouping, self._years = self._read_grouping()
+        self._interval = 0.0
+        if section := keywords.get("GEN_INT"):
+            if len(words := section.words()) != 3:
+                raise section.fault("give the least, the average and the greatest interval.")
+            self._interval = [section.number(word) for word in words][1]
+        self._notes += [
+            f"The pedigree checks of {keyword} are not made."
+            for keyword in ("GEN_INT", "REC_SEX")
+            if keyword in keywords and keywords[keyword].words()
+        ]
+
+    def _read_grouping(self) -> tuple[str | None, list[int]]:
+        if not (section := self._keywords.get("UPG_TYPE")):
+            return None, []
+        first, years = section.rows(2)
+        kind = " ".join(first).lower()
+        kind = "in_pedigrees" if kind in ("in_ped", "in_pedigree") else kind
+        if kind not in _NEEDS:
+            raise section.fault(f"{kind!r} cannot be converted. Use one of {', '.join(_NEEDS)}.")
+        if lacking := [name for name in _NEEDS[kind] if name not in self._columns]:
+            place = _POSITIONS.index(lacking[0]) + 1
+            raise section.fault(f"{kind!r} needs a column in place {place} of FILE_POS. Add it.")
+        if kind != "yob":
+            section.rows(1)
+        cuts = section.integers(years)
+        if kind == "yob" and (not cuts or cuts != sorted(set(cuts))):
+            raise section.fault("'yob' needs a line of rising years. Add or correct it.")
+        return kind, cuts
+
+    def animals(self, records: Rows) -> pl.Series:
+        """The IDs of some records' animals."""
+        ids = records.labels(self._effects.animal, self._alpha)
+        bad = (ids == "0") | (ids.str.contains(r"^-\d+$") & (self._grouping == "in_pedigrees"))
+        records.refuse(
+            bad, self._effects.animal, "which is no animal. Correct or remove the record."
+        )
+        return ids
+
+    def _read(self, rows: Rows) -> pl.DataFrame:
+        columns: dict[str, Any] = {"line": rows.lines}
+        for name in _POSITIONS[:4]:
+            k = self._columns.get(name)
+            ids = rows.labels(k, self._alpha) if k else pl.repeat("0", len(rows), eager=True)
+            if self._grouping == "in_pedigrees":
+                ids = ids.str.replace(r"^-0*(\d+)$", GROUP + "$1")
+            columns[name] = ids.set(ids == "0", None)
+        nameless = columns["animal"].str.starts_with(GROUP).fill_null(True)
+        rows.refuse(nameless, self._columns["animal"], "which is no animal. Remove the row.")
+        if k := self._columns.get("born"):
+            columns["born"] = pl.Series(rows.integers(k)).replace(0, None)
+        for name in _NEEDS.get(self._grouping or "", ()):
+            columns.setdefault(name, rows.text(self._columns[name]))
+        return pl.DataFrame(columns)
+
+    def _distinct_rows(self) -> pl.DataFrame:
+        header = self._keywords.get("SKIP_HEADER")
+        frame = pl.concat(map(self._read, read_rows(self._file, header.integer() if header else 0)))
+        if frame["animal"].n_unique() == len(frame):
+            return frame
+        frame = frame.unique(frame.drop("line").columns, keep="first", maintain_order=True)
+        if len(twice := frame.filter(pl.col("animal").is_duplicated())):
+            name = twice["animal"][0]
+            lines = " and ".join(map(str, twice.filter(animal=name)["line"][:2]))
+            raise InputError(
+                f"{self._file}, lines {lines}: animal {name!r} has conflicting rows; "
+                f"{twice['animal'].n_unique():,} animal(s) have. Keep one row for each."
+            )
+        return frame
+
+    def convert(self, recorded: pl.Series) -> Pedigree:
+        """`recorded` holds the IDs in the data file. The table has a column `recipient`."""
+        frame = self._distinct_rows()
+        if strangers := int((_rows_of(recorded, frame["animal"]) < 0).sum()):
+            self._notes.append(
+                f"{strangers:,} of {len(recorded):,} recorded animals have no row in the pedigree, "
+                "and are founders."
+            )
+        named = pl.concat([frame["sire"], frame["dam"], recorded]).drop_nulls()
+        named = named.filter(_rows_of(named, frame["animal"]) < 0)
+        named = named.filter(~named.str.starts_with(GROUP))
+        rowless = named.unique(maintain_order=True).to_frame("animal")
+        frame = pl.concat([frame, rowless], how="diagonal")
+        parents = np.array([_rows_of(frame[role], frame["animal"]) for role in _ROLES])
+        kept = self._within_depth(parents, _rows_of(recorded, frame["animal"]))
+        if self._grouping == "yob":
+            frame = frame.with_columns(year=self._birth_years(frame["born"], parents))
+        lost = (parents >= 0) & ~kept[parents]
+        frame = frame.with_columns(
+            frame[role].set(pl.Series(gone), None) for role, gone in zip(_ROLES, lost, strict=True)
+        ).filter(kept)
+        parents = np.where(lost | (parents < 0), -1, np.cumsum(kept)[parents] - 1)[:, kept]
+        names = [name for name in _POSITIONS[:5] if name in frame.columns]
+        table = self._with_groups(frame).select(names)
+        return Pedigree(table, self._uses_inbreeding(frame["animal"], *parents))
+
+    def _within_depth(self, parents: Ints, recorded: Ints) -> np.ndarray:
+        kept, latest = np.full(parents.shape[1], self._depth == 0), recorded
+        kept[recorded] = True
+        for _ in range(self._depth):
+            latest = np.unique(parents[:, latest])
+            if not len(latest := latest[(latest >= 0) & ~kept[latest]]):
+                break
+            kept[latest] = True
+        if dropped := int((~kept).sum()):
+            default = "" if "PED_DEPTH" in self._keywords else " by default"
+            self._notes.append(
+                f"PED_DEPTH is {self._depth}{default}, which leaves out {dropped:,} of "
+                f"{len(kept):,} animals. Set it to 0 to keep them all."
+            )
+        return kept
+
+    def _birth_years(self, born: pl.Series, parents: Ints) -> pl.Series:
+        """A parent without a year is older than its first offspring by the average of GEN_INT."""
+        years = born.cast(pl.Float64).fill_null(np.inf).to_numpy(writable=True)
+        latest, estimated = np.flatnonzero(np.isfinite(years)), 0
+        while self._interval and len(latest):
+            parent, year = parents[:, latest].ravel(), np.tile(years[latest], 2)
+            lacking = (parent >= 0) & np.isinf(years[parent])
+            np.minimum.at(years, parent[lacking], year[lacking] - self._interval)
+            latest = np.unique(parent[lacking])
+            estimated += len(latest)
+        if estimated:
+            self._notes.append(f"{estimated:,} birth year(s) for the groups come from GEN_INT.")
+        return pl.Series(years).replace(np.inf, None)
+
+    def _with_groups(self, frame: pl.DataFrame) -> pl.DataFrame:
+        kind, unknown = self._grouping, pl.col("sire").is_null() | pl.col("dam").is_null()
+        if kind == "yob":
+            if len(undated := frame.filter(unknown & pl.col("year").is_null())):
+                raise self._keywords["UPG_TYPE"].fault(
+                    f"'yob' needs the birth year of {undated['animal'][0]!r}, which has an unknown "
+                    f"parent; {len(undated):,} such animal(s) lack one. Add the years to "
+                    f"{self._file.name}, or GEN_INT to estimate those of parents."
+                )
+            self._notes.append(
+                "UPG_TYPE yob: an unknown parent's group follows the birth year of its offspring, "
+                "and each of the given years starts a new group."
+            )
+            period = 1 + pl.sum_horizontal(pl.col("year") >= year for year in self._years)
+            frame = frame.with_columns(pl.col(_ROLES).fill_null(GROUP + period.cast(pl.String)))
+        elif kind and kind != "in_pedigrees":
+            for role in _ROLES:
+                code = pl.col(f"{role}_code" if kind == "group_sex" else "sire_code")
+                prefix = GROUP if kind == "group_unisex" else f"{GROUP}{role} "
+                frame = frame.with_columns(pl.col(role).fill_null(prefix + code))
+        if kind and (bare := len(frame.filter(unknown))):
+            self._notes.append(
+                f"{bare:,} animal(s) have an unknown or pruned parent with no group."
+            )
+        return frame
+
+    def _uses_inbreeding(self, animals: pl.Series, sire: Ints, dam: Ints) -> bool:
+        if not (section := self._keywords.get("INBREEDING")):
+            self._notes.append(
+                "INBREEDING is not given, so it is on, as in renumf90 since 1.157. To match an "
+                "older version, set inbreeding = false."
+            )
+            return True
+        kind, *rest = section.words() or [""]
+        if kind.lower() in ("pedigree", "no-inbreeding") and not rest:
+            return kind.lower() == "pedigree"
+        if kind.lower() != "file" or len(rest) != 1:
+            value = " ".join(section.words())
+            raise section.fault(f"{value!r} cannot be fitted. Use 'pedigree' or 'no-inbreeding'.")
+
+        file, given = section.path(rest[0]), np.zeros(len(animals) + 1)  # the last is for others
+        pieces = [(rows.labels(1, self._alpha), rows.numbers(2)) for rows in read_rows(file)]
+        ids, values = zip(*pieces, strict=True)
+        given[_rows_of(pl.concat(ids), animals)] = np.concatenate(values)
+        if (inbred := self._inbreeding(sire, dam)) is None:
+            raise InputError(f"{self._file}: some animals are their own ancestors. Correct them.")
+        wanted = mendelian_fractions(sire, dam, given[:-1])
+        for used in (True, False):
+            if np.abs(mendelian_fractions(sire, dam, used * inbred) - wanted).max() <= _ROUNDING:
+                return used
+        worst = int(np.abs(given[:-1] - inbred).argmax())
+        raise section.fault(
+            f"the file {file.name} gives {animals[worst]!r} the coefficient {given[worst]:g}, but "
+            f"the pedigree gives {inbred[worst]:g}. Coefficients from elsewhere cannot be used; "
+            "use 'pedigree', with a PED_DEPTH that keeps the ancestors behind them."
+        )
+
+
+def _rows_of(ids: pl.Series, animals: pl.Series) -> Ints:
+    """-1 for what is no animal."""
+    rows = pc.index_in(ids.to_arrow(), value_set=animals.to_arrow()).fill_null(-1)
+    return np.asarray(rows, np.int64)

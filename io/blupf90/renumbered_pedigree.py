@@ -1,0 +1,127 @@
+"""The pedigree of a renumbered parameter file."""
+
+import numpy as np
+import polars as pl
+
+from canonblup.io.blupf90.columns import Rows, read_rows
+from canonblup.io.blupf90.effects import Effects
+from canonblup.io.blupf90.parameters import Parameters
+from canonblup.io.blupf90.pedigree import GROUP, Inbreeding, Ints, Pedigree, mendelian_fractions
+from canonblup.io.errors import InputError
+
+_RENADD_COLUMNS = 10  # of renumf90's own output: the fifth is the birth year, the last the ID
+
+
+class RenumberedPedigree:
+    def __init__(self, parameters: Parameters, effects: Effects, inbreeding: Inbreeding) -> None:
+        self._parameters, self._effects, keywords = parameters, effects, parameters.genetic.keywords
+        self._kind, self._file = keywords["RANDOM_TYPE"].words()[0].lower(), keywords["FILE"].path()
+        self._frame = frame = pl.concat(map(self._read, read_rows(self._file))).sort("number")
+        self._numbers = frame["number"].to_numpy()
+        self._refuse(np.diff(self._numbers, prepend=0) == 0, "has a second row. Keep one.")
+        self._ids = frame["id"]
+        if self._ids.has_nulls() or self._ids.n_unique() < len(frame) or (self._ids == "0").any():
+            self._ids = frame["number"].cast(pl.String)
+        else:
+            parameters.notes.append(
+                "Animals have their original IDs, from the pedigree's tenth column. The column "
+                "'number' of pedigree.parquet holds BLUPF90's numbers."
+            )
+        sire, dam = (self._parent_rows(role) for role in ("sire", "dam"))
+        table = pl.DataFrame(
+            {
+                "animal": self._ids,
+                "sire": self._names("sire", sire),
+                "dam": self._names("dam", dam),
+                "number": self._numbers,
+            }
+        )
+        if (frame["born"] > 0).any():
+            table = table.with_columns(born=frame["born"].replace(0, None))
+        self.pedigree = Pedigree(table, self._uses_inbreeding(sire, dam, inbreeding))
+
+    def _read(self, rows: Rows) -> pl.DataFrame:
+        names = ["number", "sire", "dam", *(["code"] if self._kind != "add_animal" else [])]
+        columns = {name: rows.integers(k) for k, name in enumerate(names, 1)}
+        for k, least in enumerate((1, 0, 0), 1):
+            bad = columns[names[k - 1]] < least
+            rows.refuse(bad, k, "which is no number of an animal. Renumber the pedigree.")
+        frame, full = pl.DataFrame(columns | {"line": rows.lines}), rows.widths == _RENADD_COLUMNS
+        if not full.all():
+            return frame.with_columns(id=pl.lit(None, pl.String), born=pl.lit(None, pl.Int64))
+        born = rows.text(5).cast(pl.Int64, strict=False)
+        return frame.with_columns(id=rows.labels(_RENADD_COLUMNS), born=born)
+
+    def _refuse(self, bad: np.ndarray, fault: str) -> None:
+        if len(at := np.flatnonzero(bad)):
+            row = self._frame.row(int(at[0]), named=True)
+            raise InputError(
+                f"{self._file}, line {row['line']}: animal {row['number']} {fault.format(**row)}"
+            )
+
+    def _rows(self, numbers: Ints) -> Ints:
+        """-1 for a number without a row."""
+        rows = np.minimum(np.searchsorted(self._numbers, numbers), len(self._numbers) - 1)
+        return np.where(self._numbers[rows] == numbers, rows, -1)
+
+    def _parent_rows(self, role: str) -> Ints:
+        numbers = self._frame[role].to_numpy()
+        rows, grouped = self._rows(numbers), self._kind != "add_animal"
+        self._refuse(
+            (rows < 0) & (numbers > 0) & ~(grouped & (numbers > self._numbers[-1])),
+            f"has the {role} {{{role}}}, which has no row, and so no genetic variance in BLUPF90. "
+            "Add its row; groups need add_an_upg, and numbers above the last animal's.",
+        )
+        return rows
+
+    def _names(self, role: str, rows: Ints) -> pl.Series:
+        numbers = self._frame[role]
+        unknown = (GROUP + numbers.cast(pl.String)).set(numbers == 0, None)
+        return self._ids.gather(np.maximum(rows, 0)).zip_with(pl.Series(rows >= 0), unknown)
+
+    def _uses_inbreeding(self, sire: Ints, dam: Ints, inbreeding: Inbreeding) -> bool:
+        """BLUPF90 takes the Mendelian variance from the fourth column, whatever the parents are."""
+        if self._kind == "add_animal":
+            return False
+        codes, remedy = self._frame["code"].to_numpy(), "Let renumf90 write the pedigree again."
+        if self._kind == "add_an_upg":
+            self._refuse(
+                codes != 3 - (sire >= 0) - (dam >= 0),
+                f"has the code {{code}}, but add_an_upg needs 3 less its known parents. {remedy}",
+            )
+            return False
+
+        def differs(inbred: np.ndarray) -> np.ndarray:
+            # Codes are rounded or cut to whole numbers, and F perhaps to four decimals before.
+            fractions = mendelian_fractions(sire, dam, inbred)
+            return np.abs(codes * fractions - 1000) > fractions + 3e-5 * codes
+
+        if (inbred := inbreeding(sire, dam)) is None:
+            raise InputError(f"{self._file}: some animals are their own ancestors. Correct them.")
+        wrong = differs(inbred)
+        if wrong.any() and not differs(0 * inbred).any():
+            return False
+        self._refuse(
+            wrong,
+            "has the add_an_upginb code {code}, which does not follow from this pedigree. "
+            f"Inbreeding from elsewhere cannot be used. {remedy}",
+        )
+        return True
+
+    def animals(self, records: Rows) -> pl.Series:
+        """The IDs of some records' animals. Checks their dams too, if a column holds them."""
+        animal, dam = self._effects.animal, self._effects.dam
+        rows = self._rows(records.integers(animal))
+        records.refuse(
+            rows < 0,
+            animal,
+            f"an animal without a row in {self._file.name}. Add its row, or remove the record.",
+        )
+        if dam:
+            records.refuse(
+                records.integers(dam) != self._frame["dam"].gather(rows).to_numpy(),
+                dam,
+                "which is not the animal's dam in the pedigree. The second effect of a "
+                "RANDOM_GROUP can only be maternal, and of that dam; foster dams cannot be fitted.",
+            )
+        return self._ids.gather(rows)
