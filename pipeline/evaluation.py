@@ -143,8 +143,10 @@ def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
     # Imported here, so that a run with nothing to do loads no numerical library.
     from canonblup.prepare.covariances import covariances
     from canonblup.publish.comparison import NO_MOVERS
+    from canonblup.solve.stage import check_cluster
     from canonblup.stages import compute
 
+    check_cluster(job)
     passing = len(job.warnings)  # those so far are about the store, not the result
     computed = compute(job, covariances(job.model, job.options), digest(inputs))
     facts = {"warnings": job.warnings[passing:], "chunks": sum(job.chunks.values())}

@@ -1,8 +1,8 @@
 """Keeps a second run out of a folder that is in use."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic, sleep
 
 from canonblup.io.location import Location
 from canonblup.io.store.lease import Lease
@@ -36,11 +36,11 @@ def locked(
 ) -> Iterator[Callable[[], None]]:
     """Waits up to `patience` seconds. Gives a function that raises if the lock was lost."""
     lock = _FileLock(location) if location.is_local else Lease(location)
-    deadline = time.monotonic() + patience
+    deadline = monotonic() + patience
     while not lock.acquire():
-        if time.monotonic() >= deadline:
+        if monotonic() >= deadline:
             raise refusal
-        time.sleep(0.1)
+        sleep(0.1)
     try:
         yield lock.confirm
     finally:

@@ -19,6 +19,7 @@ from canonblup.solvers.pedigree.relationship import inherit
 
 KIND = ROLE = "solutions"
 _FILE_ROWS = 500_000
+_WILD = 10.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,16 @@ class Saved:
             power = (source.power.power, source.power.centred) if source.power else None
             yield b, digest(effect.name, lineage, effect.covariate, power), source.codes
 
+    def _spreads(self) -> dict[str, float]:
+        """The SD of each trait's observations."""
+        traits = self.system.model.blocks[ANIMALS].outputs[: len(self.system.model.design.means)]
+        return {name: self.data.census.moments[f"y{j}"].deviation for j, name in enumerate(traits)}
+
+    def _is_wild(self, entry: Entry) -> bool:
+        """Solutions for a gross error since corrected, or for other units, are worse than none."""
+        before = entry.facts["spreads"]
+        return any(before.get(name, 0) > _WILD * now for name, now in self._spreads().items())
+
     def save(self, x: Floats, condition: float, finished: bool) -> None:
         model, files = self.system.model, list[File]()
         blocks: dict[str, Any] = {}
@@ -59,6 +70,7 @@ class Saved:
             "finished": finished,
             "condition": condition,
             "groups": self.data.animals.groups,
+            "spreads": self._spreads(),
             "blocks": blocks,
         }
         self.store.put(KIND, "", Entry(files, facts))
@@ -71,10 +83,12 @@ class Saved:
         same = entry is not None and entry.facts["problem"] == self.problem
         # Fixed groups leave directions that no equation pins, which would keep their old values.
         fixed_groups = bool(np.any(model.pedigree.precision[: model.pedigree.groups] == 0))
-        if entry is None or (fixed_groups and not same):
+        if entry is None or (not same and (fixed_groups or self._is_wild(entry))):
             return x, 1.0, "zero"
         for b, name, codes in self._blocks():
-            if name in entry.facts["blocks"] and len(codes):
+            # So may confounded fixed effects. From zero they end where those of a cold run do.
+            wanted = same or model.blocks[b].prior != "fixed"
+            if wanted and name in entry.facts["blocks"] and len(codes):
                 found = self._fill(entry, name, b, codes, model.part(x, b))
                 if b == ANIMALS:
                     inherit(model.pedigree, model.part(x, b), ~found, model.inherited)
