@@ -86,6 +86,5 @@ def anatomy(bench: Bench) -> None:
                 for name, seconds in alone.items()
             ]
             table("A worker's part, on one thread", ["Step", "ns per record"], rows)
-            print(
-                f"\nSent to a worker, and again back: {local.nbytes / data.chunks[0].rows:.0f} bytes per record."
-            )
+            sent = local.nbytes / data.chunks[0].rows
+            print(f"\nSent to a worker, and again back: {sent:.0f} bytes per record.")

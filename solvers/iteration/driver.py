@@ -15,7 +15,7 @@ PROMISE = 1e-3  # the largest error of a breeding value by default, in genetic S
 # met yet. Those are likelier when the coarse solve has no room for all groups and fixed effects.
 _SAFETY, _SAFETY_IF_INCOMPLETE = 2.5, 25.0
 _EFFECTS_RESIDUAL = 1e-4  # the default also holds the other effects to this residual
-_ROUNDING = 1e-14  # no relative residual below this carries information
+_ROUNDING = 1e-12  # iterating on a residual below this may only chase rounding error
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ def iterate(
     if not right_norm:
         x[:], right_norm = 0.0, np.inf
     tolerance = settings.tolerance or (None if equations.model.inherited else 1e-9)
+    floor = _ROUNDING / 100 if tolerance else _ROUNDING
     iteration = rounds.jacobi if settings.method == "jacobi" else rounds.conjugate_gradients
 
     def residual() -> float:
@@ -70,8 +71,7 @@ def iterate(
     def met(relative: float, error: float) -> bool:
         if tolerance:
             return relative <= tolerance
-        small_error = safety * error <= PROMISE and relative <= _EFFECTS_RESIDUAL
-        return small_error or relative <= 100 * _ROUNDING
+        return safety * error <= PROMISE and relative <= _EFFECTS_RESIDUAL
 
     def room(needed: int) -> bool:
         return passes.count + needed <= settings.max_passes
@@ -81,13 +81,15 @@ def iterate(
         before = now = ending.residual
         ending.eliminated = Eliminated()
         errors = iteration(equations, solver, x, gradient, known)
-        while now > _ROUNDING and not met(now, error) and room(solver.passes + 2):
+        while now > floor and not met(now, error) and room(solver.passes + 2):
             if (estimate := next(errors, None)) is None:
                 break
             now, error = residual(), estimate
             ending.history.append(Round(passes.count, now, error))
             watch(ending.history[-1])
         del errors
+        if now <= floor:
+            error = 0.0  # a small system can be solved outright, before its steps shrink
 
         # The updated gradient drifts from the true one, so only a fresh pass may end the solve.
         if room(1):
