@@ -1,15 +1,4 @@
-"""`validate`: bias, dispersion and the ratio of accuracies by the LR method.
-
-The summary's own keys are:
-
-    cut                 column, value, and the records `before`, `after` and `without_value`
-    common_base         animals (a count), definition (text)
-    validation_animals  a count
-    confidence          0.95
-    statistics          by trait: genetic_sd, and for each of bias, dispersion and
-                        ratio_of_accuracies: estimate, standard_error, lower, upper (or None)
-    partial, whole      passes, equations, animals, records, observations, relative_residual
-"""
+"""`validate`: bias, dispersion and the ratio of accuracies by the LR method."""
 
 from dataclasses import dataclass
 from tempfile import TemporaryDirectory
@@ -18,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 from canonblup.evaluation import PathLike
 from canonblup.io.location import Location
 from canonblup.io.model_file import ModelFile, ModelSource, load_model
-from canonblup.io.results import SUMMARY, publishing
+from canonblup.io.results import publishing, refuse_foreign, result_names
 from canonblup.io.store.store import open_store
 from canonblup.job import Job, open_job, storage_errors
 from canonblup.options import Options
+from canonblup.release import adopt
 
 if TYPE_CHECKING:
     import polars as pl
+
+_TABLES = ("validation", "validation_animals", "problems")
 
 
 @dataclass(frozen=True)
@@ -85,14 +77,19 @@ def _validate(
     from canonblup.lr.cut import Cut
     from canonblup.lr.evaluations import Evaluations, partial_job
     from canonblup.prepare.covariances import covariances
+    from canonblup.solve.stage import check_cluster
     from canonblup.solvers.lr import CONFIDENCE
 
     parsed, given = Cut.parse(cut), covariances(model, options)
     # A store holds one evaluation, so each gets its own, apart from that of `run`.
     with (
-        open_job(model, options, store / "validation" / "whole", None) as job,
+        open_job(model, options, store / "validation" / "whole", out) as job,
         open_store(store / "validation" / "partial", options.threads) as early_store,
     ):
+        adopt(early_store)
+        if out:
+            _check_folder(job, out)
+        check_cluster(job)
         job.warn(*given.warnings)
         early = partial_job(job, early_store)
         compared = Evaluations(job, early, parsed, given).compare()
@@ -111,6 +108,13 @@ def _validate(
             summary |= _publish(job, result, tables.report_details(model, compared), out)
         summary |= job.provenance()
         return result
+
+
+def _check_folder(job: Job, out: Location) -> None:
+    formats = ("parquet", "csv") if job.options.csv else ("parquet",)
+    refuse_foreign(out, ["report.html", *(f"{t}.{f}" for t in _TABLES for f in formats)])
+    if "breeding_values.parquet" in result_names(out):
+        job.warn(f"The validation replaces the summary, report and problems of the run in {out}.")
 
 
 def _warn_of_gaps(job: Job, table: "pl.DataFrame") -> None:
@@ -133,16 +137,10 @@ def _publish(
     from canonblup.io.csv_export import write_csv
     from canonblup.io.report import write_report
 
-    if (out / SUMMARY).exists() and (out / "breeding_values.parquet").exists():
-        job.warn(f"The validation replaces the results of a run in {out}; its store is kept.")
-    frames = {
-        "validation": result.statistics,
-        "validation_animals": result.animals,
-        "problems": result.problems,
-    }
+    frames = result.statistics, result.animals, result.problems
     with publishing(out) as publication:
         with job.stage("publish"):
-            for name, frame in frames.items():
+            for name, frame in zip(_TABLES, frames, strict=True):
                 parquet = publication.stage(f"{name}.parquet")
                 with parquet.open("wb") as file:
                     frame.write_parquet(file)

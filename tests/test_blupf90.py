@@ -5,10 +5,10 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
+from blupf90_equations import equations, fractions, renumbered_file, text
 
 import canonblup
 import dense
-from blupf90_equations import equations, fractions, renumbered_file, text
 from canonblup import InputError
 from canonblup.importing import import_blupf90
 from canonblup.io.blupf90 import columns
@@ -122,8 +122,18 @@ def test_renumbered_pedigrees_with_codes_and_original_ids(kind, inbreeding, grou
     parents, rows = herd(lambda i, role: str(COUNT + 1 + (i > 9)) if groups else None)
     fraction = fractions(parents, inbreeding)
     pedigree = [
-        [a, sire, dam, round(4 * fraction[a] - 1 if kind == "add_an_upg" else 1000 / fraction[a])]
-        + [2020, 2, 1, 0, 0, f"ID{a}"]
+        [
+            a,
+            sire,
+            dam,
+            round(4 * fraction[a] - 1 if kind == "add_an_upg" else 1000 / fraction[a]),
+            2020,
+            2,
+            1,
+            0,
+            0,
+            f"ID{a}",
+        ]
         for a, sire, dam in plain_pedigree(parents)
     ]
     done = imported(tmp_path, renumbered_file(*MODEL, kind), rows, pedigree)

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
+from canonblup.io.tables.labels import MISSING, SPELLINGS, UNKNOWN_ANIMAL
 
 _BLOCK = 1 << 24  # bytes, and the limit on a line
-_MISSING_FOR_US = ["NA", "NaN", ".", "*"]
+_MISSING_FOR_US = sorted({*MISSING, *UNKNOWN_ANIMAL} - {"0"})
+_RESPELT_BY_US = "|".join(pattern for _, pattern in SPELLINGS)  # such as 1.0, which becomes 1
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,11 @@ class Rows:
         return values.astype(np.int64)
 
     def labels(self, column: int, alpha: bool = True) -> pl.Series:
-        """IDs or levels. Those that only we would take for missing get brackets."""
+        """IDs or levels. Brackets keep our reader from taking one for missing, or for another."""
         if not alpha:
             return pl.Series(self.integers(column)).cast(pl.String)
         text = self.text(column)
-        odd = text.is_in(_MISSING_FOR_US)
+        odd = text.is_in(_MISSING_FOR_US) | text.str.contains(_RESPELT_BY_US)
         return ("(" + text + ")").zip_with(odd, text) if odd.any() else text
 
 
