@@ -67,7 +67,7 @@ def _heritabilities(model: ModelFile, summary: Facts) -> Section:
     head = ["Trait", "Heritability", "", *(name for name, _ in others), "Phenotypic variance"]
     text = "Each variance as a share of the phenotypic variance, with its standard error."
     if model.maternal:
-        text += " What the shares leave to 1 is the direct-maternal covariance."
+        text += " The direct-maternal covariance makes up the rest."
     return Section("Heritabilities", [Text(text, "note"), Table("", head, rows)])
 
 

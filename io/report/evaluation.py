@@ -27,7 +27,7 @@ def evaluation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
     figures += [
         ("Equations", f"{summary['equations']:,}"),
         ("Mean inbreeding", percent(details["distributions"]["inbreeding"]["mean"], 2)),
-        ("Rows with problems", f"{summary['problems']:,}"),
+        ("Problem rows", f"{summary['problems']:,}"),
         ("Iteration", "Converged" if summary["converged"] else "Not converged"),
     ]
     sections = [

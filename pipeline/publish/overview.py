@@ -14,7 +14,7 @@ from canonblup.publish.birth_years import birth_years
 from canonblup.publish.tally import Tally
 from canonblup.solvers.compiled import Floats, Ints
 
-_SLICE_ROWS = 16_384  # a slice stays in the cache, and BLAS wakes no threads for it
+_SLICE_ROWS = 16_384  # a slice's columns stay in the cache
 _MOST_REASONS, _EXAMPLES = 30, 3
 _LONGEST_ID, _LONGEST_REASON = 100, 300
 _KIND = "^(?:'[^']*'|[^:])*"  # a reason up to its colon, after which come one row's particulars
