@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from canonblup.io.errors import InputError
+from canonblup.io.errors import InputError, listed
 from canonblup.io.model_file import Effect, ModelFile
 from canonblup.job import Job, log
-from canonblup.memory import RUNTIME, format_size
+from canonblup.memory import RUNTIME, format_size, sparse_assembly_bytes
 from canonblup.prepare.covariances import Covariances
 from canonblup.prepare.data import Data
 from canonblup.prepare.system import System
@@ -53,9 +53,8 @@ def seconds(size: int, operations: float) -> float:
 def analyse(job: Job, data: Data) -> Problem:
     """Orders the equations and checks that their factor will fit, without computing it."""
     model, parts = job.model, components(job.model)
-    terms = len(model.fixed) + len(model.random) + 2
-    per_record = 80 * len(model.traits) + 60 * terms
-    _require(job, data, 500 * len(data.animals) + per_record * data.census.records, "at least")
+    assembly = sparse_assembly_bytes(model, len(data.animals), data.census.records)
+    _require(job, data, assembly, "at least")
     system, (records, blocks, incidences) = read_terms(job, data, _unit_covariances(model))
     random, blocks, incidences = _selecting(model, system, blocks, incidences)
     mean_weight = np.exp(np.log(records.weight).mean())
@@ -90,7 +89,7 @@ def analyse(job: Job, data: Data) -> Problem:
     for b, dropped in plain.dropped.items():
         equations.dropped[equations.at(b)] = dropped
     likelihood = Likelihood(equations, random, float(constant))
-    _require(job, data, likelihood.nbytes, "about")
+    _require(job, data, assembly + likelihood.nbytes, "about")
 
     units = [np.outer(deviation[part.traits], deviation[part.traits]) for part in parts]
     units[-1] *= mean_weight
@@ -105,6 +104,14 @@ def fit(job: Job, problem: Problem, most_iterations: int) -> Fit:
         )
 
     summit = climb(problem.likelihood, problem.start, most_iterations, report)
+    if (combination := summit.collapsing) is not None:
+        names = [t for t, part in zip(job.model.traits, combination, strict=True) if part**2 > 1e-4]
+        what = f"a combination of {listed(names)}" if len(names) > 1 else listed(names)
+        raise InputError(
+            f"{job.model.name}: the likelihood has no maximum, since the model can fit {what} "
+            "exactly. Look for a trait that is computed from others, for duplicated records, and "
+            "for traits that too few records have together. Remove such traits or records."
+        )
     # Fixed groups act only within the span of the genetic covariance, so it must keep its rank.
     keep_rank = job.model.spec.pedigree.group_variance == "fixed"
     found = describe(summit, problem.components, problem.units, keep_rank)

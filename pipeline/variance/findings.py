@@ -28,7 +28,7 @@ def describe(summit: Summit, parts: list[Component], units: list[Floats], keep_r
                 matrix = loading @ loading.T
         matrices.append(matrix)
 
-    found, names = uncertainty(summit.slope.information, lost), parameter_names(parts)
+    found, names = uncertainty(summit.slope, lost), parameter_names(parts)
     sizes = [len(matrix) for matrix in matrices]
     owner = np.repeat([part.name for part in parts], [n * (n + 1) // 2 for n in sizes])
     # Effects that are all predicted as 0 have no average information, but they have a gradient.
@@ -66,7 +66,7 @@ def describe(summit: Summit, parts: list[Component], units: list[Floats], keep_r
 def _without(matrix: Floats, unknown: Floats, definite: bool) -> Floats:
     """Zeros for the elements that do not matter, if the matrix stays a covariance."""
     cleared = np.where(unknown, 0.0, matrix)
-    return cleared if np.linalg.eigvalsh(cleared)[0] >= (_NEAR if definite else 0) else matrix
+    return cleared if np.linalg.eigvalsh(cleared)[0] >= (_NEAR if definite else -1e-15) else matrix
 
 
 def _boundary_note(part: Component, none: Flags, lost: int, held: bool) -> str:

@@ -19,6 +19,8 @@ from canonblup.solvers.compiled import Floats
 from canonblup.solvers.reml.fit import pack
 from canonblup.solvers.sparse.equations import SparseEquations
 
+_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class Point:
@@ -34,6 +36,7 @@ class Point:
 class Slope:
     gradients: list[Floats]  # for each matrix G, the D with d log L = tr(D dG)
     information: Floats  # between the parameters
+    rounding: Floats | float = 1e-9  # the relative error of each of its diagonal elements
 
     @property
     def gradient(self) -> Floats:
@@ -95,7 +98,7 @@ class Likelihood:
         precisions = records.precisions(point.matrices[-1])[0]
         scaled = (precisions[self._kind] @ point.residuals[..., None])[..., 0]
         inverse_roots = {block: np.linalg.inv(loading) for block, loading in point.roots.items()}
-        information = self._information(point, precisions, scaled, inverse_roots)
+        information, rounding = self._information(point, precisions, scaled, inverse_roots)
 
         self._factorised = None
         equations.invert()
@@ -107,11 +110,11 @@ class Likelihood:
             gradients.append(inverse.T @ excess @ inverse / 2)
         expected = self._counts[:, None, None] * precisions - precisions @ fitted @ precisions
         gradients.append(((records.weight * scaled.T) @ scaled - expected.sum(axis=0)) / 2)
-        return Slope([(d + d.T) / 2 for d in gradients], information)
+        return Slope([(d + d.T) / 2 for d in gradients], information, rounding)
 
     def _information(
         self, point: Point, precisions: Floats, scaled: Floats, inverse_roots: dict[int, Floats]
-    ) -> Floats:
+    ) -> tuple[Floats, Floats]:
         count, traits = scaled.shape
         sources: list[list[tuple[Floats, Floats]]] = [[] for _ in self.sizes]
         for term in self.equations.terms:
@@ -134,8 +137,10 @@ class Likelihood:
         weighted = self._weighted(precisions, variates)
         absorbed = self.equations.whiten(self._right_sides(point.loadings, weighted))
         flat = count * traits, len(parameters)
-        twice: Floats = variates.reshape(flat).T @ weighted.reshape(flat) - absorbed.T @ absorbed
-        return (twice + twice.T) / 4
+        gross = variates.reshape(flat).T @ weighted.reshape(flat)
+        twice = gross - absorbed.T @ absorbed
+        rounding = _ROUNDING * np.diag(gross) / np.maximum(np.abs(np.diag(twice)), 1e-100)
+        return (twice + twice.T) / 4, rounding
 
     def _weighted(self, precisions: Floats, columns: Floats) -> Floats:
         """inv(R) times records x traits x columns."""

@@ -28,6 +28,14 @@ class Summit:
     history: list[Iterate]
     converged: bool
 
+    @property
+    def collapsing(self) -> Floats | None:
+        """A combination of traits whose residual variance is next to nothing, while the likelihood
+        still rises with its logarithm, and so has no maximum."""
+        values, vectors = np.linalg.eigh(self.point.matrices[-1])
+        rise = -values[0] * vectors[:, 0] @ self.slope.gradients[-1] @ vectors[:, 0]
+        return vectors[:, 0] if values[0] < 3 * RESIDUAL_FLOOR and rise > 0.1 else None
+
 
 def floors(count: int) -> list[float]:
     """For so many matrices, of which the last is the residual's."""
@@ -46,7 +54,9 @@ def climb(
     while True:
         report(len(history) - 1, history[-1])
         slope = likelihood.slope(point)
-        gradient, curvature = slope.gradient, regular(slope.information)
+        if (summit := Summit(point, slope, history, False)).collapsing is not None:
+            return summit
+        gradient, curvature = slope.gradient, regular(slope)
         room = _room(point.matrices, early=len(history) <= 2)
         step = bounded_step(gradient, curvature, room)
         gain = gradient @ step - step @ curvature @ step / 2

@@ -25,7 +25,7 @@ def congruence(transform: Floats) -> Floats:
 def bounded_step(gradient: Floats, curvature: Floats, room: list[Floats]) -> Floats:
     """Maximises g'd - d'Hd/2, where each matrix of `room` plus its part of d must be positive."""
     sizes, start = [len(matrix) for matrix in room], pack(room)
-    step: Floats = np.linalg.solve(curvature, gradient)
+    step = _solve(curvature, gradient)
     if all(np.linalg.eigvalsh(matrix)[0] > 0 for matrix in unpack(start + step, sizes)):
         return step
 
@@ -39,7 +39,7 @@ def bounded_step(gradient: Floats, curvature: Floats, room: list[Floats]) -> Flo
         local = block_diag(*map(congruence, roots))
         pull = local.T @ (gradient - curvature @ step) / barrier + identity
         stiffness = local.T @ curvature @ local / barrier + np.diag(2 - identity)
-        move = np.linalg.solve(stiffness, pull)
+        move = _solve(stiffness, pull)
         decrement = np.sqrt(max(move @ pull, 0.0))
         if decrement < 0.3:
             if barrier <= _LAST_BARRIER:
@@ -62,6 +62,14 @@ def _best_length(values: Floats, bend: float, rise: float) -> float:
     lengths = longest * np.concatenate([[1 - 1e-3, 0.99, 0.97], 0.9 ** np.arange(1, 60)])
     gains = rise * lengths - bend * lengths**2 / 2 + np.log1p(np.outer(lengths, values)).sum(axis=1)
     return float(lengths[gains.argmax()])
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    """For a positive definite matrix that rounding may have left singular."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scaled = matrix / np.outer(scale, scale) + 1e-14 * np.eye(len(matrix))
+    solution: Floats = np.linalg.solve(scaled, right / scale) / scale
+    return solution
 
 
 def _root(matrix: Floats) -> Floats:
