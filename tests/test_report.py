@@ -244,12 +244,14 @@ def test_the_page_of_validate_names_a_wrong_dispersion(tmp_path):
     assert "too widely" not in report.text
 
 
-def test_validation_of_a_trait_without_variance(tmp_path):
+def test_validation_with_an_undated_record_and_a_trait_without_variance(tmp_path):
     made = population(12, animals=60)
     made.model["genetic"]["covariance"] = [[1.0, 0.0], [0.0, 0.0]]
     for k, row in enumerate(made.records):
         row["year"] = k // 40
+    made.records[0]["year"] = None
     canonblup.validate(made.model, **made.frames(), cut="year=1", out=tmp_path)
+    assert "or repaired: 1 row." in Report(tmp_path).text
     assert Report(tmp_path).column("Dispersion", "Estimate")[1] == "\N{EN DASH}"
 
 

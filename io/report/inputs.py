@@ -149,8 +149,8 @@ def _data(details: Facts) -> Section:
 
 
 def _problems(model: ModelFile, summary: Facts, details: Facts) -> Section:
-    problems = details.get("problems") or {"rows": summary["problems"], "reasons": []}
-    if not problems["rows"]:
+    total, kinds = summary["problems"], details.get("problems", [])
+    if not total:
         return Section("Problems", [Text("No row was set aside or repaired.", "note")])
 
     def place(example: Facts, kind: str) -> str:
@@ -163,14 +163,14 @@ def _problems(model: ModelFile, summary: Facts, details: Facts) -> Section:
             Cell(kind["kind"], below="\n".join(place(e, kind["kind"]) for e in kind["examples"])),
             f"{kind['rows']:,}",
         ]
-        for kind in problems["reasons"]
+        for kind in kinds
     ]
-    if rest := problems["rows"] - sum(kind["rows"] for kind in problems["reasons"]):
+    if rest := total - sum(kind["rows"] for kind in kinds):
         rows.append(["Other reasons", f"{rest:,}"])
-    text = f"Set aside in whole or part, or repaired: {counted(problems['rows'], 'row')}."
+    text = f"Set aside in whole or part, or repaired: {counted(total, 'row')}."
     table = Table("", ["Reason, and the first cases", "Rows"], rows)
     note = Text(f"{text} problems.parquet lists them all.", "note")
-    return Section("Problems", [note, table] if problems["reasons"] else [note])
+    return Section("Problems", [note, table] if kinds else [note])
 
 
 def _provenance(summary: Facts) -> Section:

@@ -162,7 +162,7 @@ def _clipped(name: str, most: int = _LONGEST_ID) -> pl.Expr:
     return pl.when(short).then(text).otherwise(text.str.head(most) + "…")
 
 
-def _problems(job: Job) -> dict[str, Any]:
+def _problems(job: Job) -> list[dict[str, Any]]:
     """The commonest kinds, each with its first rows. One stored list is read at a time."""
 
     def by_kind(groups: pl.DataFrame) -> pl.DataFrame:
@@ -180,6 +180,6 @@ def _problems(job: Job) -> dict[str, Any]:
         if file.rows
     ]
     if not pieces:
-        return {"rows": 0, "reasons": []}
+        return []
     reasons = by_kind(pl.concat(pieces)).sort("rows", descending=True, maintain_order=True)
-    return {"rows": reasons["rows"].sum(), "reasons": reasons.head(_MOST_REASONS).to_dicts()}
+    return reasons.head(_MOST_REASONS).to_dicts()
