@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 import tomli_w
-from numpy.typing import NDArray
 
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.io.model_schema import MOST_TRAITS
 from canonblup.job import log, storage_errors
 from canonblup.options import whole_number
-
-Floats = NDArray[np.float64]
+from canonblup.solvers.compiled import Floats, Ints
+from canonblup.solvers.pedigree.inbreeding import inbreeding
+from canonblup.solvers.threads import Threads
 
 _YEARS, _FIRST_YEAR = 12, 2010
 _BREEDING_YEARS = 3
@@ -27,8 +27,8 @@ _TABLES = ("pedigree", "records", "true_values")
 
 @dataclass(frozen=True)
 class _Stock:
-    number: NDArray[np.int64]
-    herd: NDArray[np.int64]
+    number: Ints
+    herd: Ints
     value: Floats
 
     def __getitem__(self, which: Any) -> "_Stock":
@@ -38,8 +38,8 @@ class _Stock:
 def simulate(*, animals: int, out: str | os.PathLike[str], traits: int = 3, seed: int = 1) -> str:
     """Writes `pedigree/`, `records/`, `true_values/` and `model.toml`; returns the model's path.
 
-    There are twelve yearly cohorts in herds. Sires are chosen on the first trait, later traits
-    have more gaps, and some parents are unknown. Mendelian variance ignores inbreeding.
+    There are twelve yearly cohorts in herds. Sires are chosen on the first trait, and later
+    traits have more gaps. The model file is the true model.
     """
     animals, seed = whole_number("animals", animals, 4 * _YEARS), whole_number("seed", seed, 0)
     if whole_number("traits", traits, 1) > MOST_TRAITS:
@@ -98,19 +98,22 @@ class _Population:
         random, herds = self._random, max((stop - start) // (30 * _YEARS), 1)
         sires: deque[_Stock] = deque(maxlen=_BREEDING_YEARS)
         dams: deque[_Stock] = deque(maxlen=_BREEDING_YEARS)
+        cohorts: list[Ints] = []  # parents, as rows within the region
         for year, number in enumerate(np.array_split(np.arange(start, stop), _YEARS), _FIRST_YEAR):
             count = len(number)
             value, herd = self._draw(count, self._genetic), random.integers(herds, size=count)
-            parents = np.full((2, count), -1)
+            parents = rows = np.full((2, count), -1, np.int32)
             if sires:
                 shared = [self._proven[year - 1]] if region else []
                 sire, dam = (
                     self._mates(stocks, count) for stocks in ([*sires, *shared], list(dams))
                 )
-                value = (sire.value + dam.value) / 2 + np.sqrt(0.5) * value
+                parents = np.stack([sire.number, dam.number])
+                rows = np.maximum(parents - start, -1).astype(np.int32)
+                inbred = np.append(_inbreeding(cohorts), 0.0)[rows].mean(axis=0)
+                value = (sire.value + dam.value) / 2 + np.sqrt((1 - inbred) / 2)[:, None] * value
                 herd = np.where(random.random(count) < 0.9, dam.herd, herd)
-                known = random.random((2, count)) > 0.03
-                parents = np.where(known, [sire.number, dam.number], -1)
+            cohorts.append(rows)
             male = number % 2 == 0
             records = value + self._draw(count, self._residual)
             cohort = _Stock(number, herd, value)
@@ -144,6 +147,12 @@ class _Population:
         return pool[self._random.integers(len(pool.number), size=count)]
 
 
-def _ids(number: NDArray[np.int64]) -> pl.Series:
+def _inbreeding(cohorts: list[Ints]) -> Floats:
+    sire, dam = np.hstack(cohorts)
+    with Threads() as threads:
+        return inbreeding(sire, dam, np.cumsum([0, *(c.shape[1] for c in cohorts)]), threads)
+
+
+def _ids(number: Ints) -> pl.Series:
     labels = "A" + pl.Series(number + 1).cast(pl.String).str.zfill(9)
     return labels.set(pl.Series(number < 0), "0")
