@@ -121,19 +121,9 @@ MODEL = TRAITS, [cross(ANIMAL), cross(HERD)], RESIDUAL, [([0], G, True)]
 def test_renumbered_pedigrees_with_codes_and_original_ids(kind, inbreeding, groups, tmp_path):
     parents, rows = herd(lambda i, role: str(COUNT + 1 + (i > 9)) if groups else None)
     fraction = fractions(parents, inbreeding)
+    code = {a: round(4 * f - 1 if kind == "add_an_upg" else 1000 / f) for a, f in fraction.items()}
     pedigree = [
-        [
-            a,
-            sire,
-            dam,
-            round(4 * fraction[a] - 1 if kind == "add_an_upg" else 1000 / fraction[a]),
-            2020,
-            2,
-            1,
-            0,
-            0,
-            f"ID{a}",
-        ]
+        [a, sire, dam, code[a], 2020, 2, 1, 0, 0, f"ID{a}"]
         for a, sire, dam in plain_pedigree(parents)
     ]
     done = imported(tmp_path, renumbered_file(*MODEL, kind), rows, pedigree)

@@ -260,6 +260,18 @@ def test_animals_without_a_prediction_are_left_out_with_a_warning():
     assert any(w.startswith("2 animal(s) whose first") for w in result.summary["warnings"])
 
 
+def test_a_group_that_the_earlier_records_cannot_estimate_gives_no_interval():
+    made = dated(3, ["fixed_groups"])
+    made.model["fixed"]["herd"] = {}
+    made.model["pedigree"]["groups"].append("new")
+    for name, place in {"old": {"herd": 99, "year": 2012}, "young": {}}.items():
+        made.pedigree.append({"animal": name, "sire": "new", "dam": "new", "born": 2003})
+        made.records.append(made.records[-1 - (name == "young")] | {"animal": name} | place)
+    result = validate(made)
+    assert result.statistics["standard_error"].is_null().all(), result.statistics
+    assert any("cannot tell a fixed group" in warning for warning in result.summary["warnings"])
+
+
 def test_unrelated_animals_have_no_dispersion(tmp_path):
     made = dated(1)
     made.pedigree = [row | {"sire": "0", "dam": "0"} for row in made.pedigree]

@@ -43,7 +43,7 @@ def convert(file: Location, out: Location, inbreeding: Inbreeding) -> Conversion
     tables: dict[str, Any] = {"pedigree": {"path": _PEDIGREE}, "records": {"path": _RECORDS}}
     if any(parameters.weights):
         tables["records"]["weight"] = "weight"
-    model = {"traits": effects.traits} | tables | effects.model
+    model: dict[str, Any] = {"traits": effects.traits} | tables | effects.model
     try:
         load_model(model)
     except InputError as error:

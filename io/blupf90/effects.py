@@ -119,14 +119,14 @@ class Effects:
         rows = [*range(count), *(count + j for j in maternal)]
         names = {"maternal": [self.traits[j] for j in maternal]} if maternal else {}
         self.model["genetic"] = names | {"covariance": _part(genetic.covariance, rows)}
-        for name, column, covariance in (
+        for name, role, covariance in (
             ("permanent", "animal", genetic.permanent),
             ("maternal_permanent", "dam", genetic.maternal_permanent),
         ):
             if covariance is not None and (
                 traits := self._acting(genetic.direct.columns, covariance)
             ):
-                self._add_random(name, column, traits, _part(covariance, traits))
+                self._add_random(name, role, traits, _part(covariance, traits))
 
     def _add_independent(self, group: Independent) -> None:
         """Splits the group by column, which is exact only if the parts are uncorrelated."""

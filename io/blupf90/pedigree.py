@@ -35,4 +35,5 @@ class Pedigree:
 
 def mendelian_fractions(sire: Ints, dam: Ints, inbred: Floats) -> Floats:
     part = np.append(1 + inbred, 0.0) / 4  # the last is for an unknown parent
-    return 1 - part[sire] - part[dam]
+    fractions: Floats = 1 - part[sire] - part[dam]
+    return fractions

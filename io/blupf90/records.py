@@ -71,7 +71,7 @@ class Records:
         frame = pl.DataFrame(columns)
         if not any(parameters.weights):
             return frame
-        pieces = []
+        pieces: list[pl.DataFrame] = []
         for traits in self._sets:
             weight = self._common_weight(rows, traits, weights, observed)
             others = [name for j, name in enumerate(effects.traits) if j not in traits]

@@ -94,7 +94,7 @@ class RenumberedPedigree:
         def differs(inbred: np.ndarray) -> np.ndarray:
             # Codes are rounded or cut to whole numbers, and F perhaps to four decimals before.
             fractions = mendelian_fractions(sire, dam, inbred)
-            return np.abs(codes * fractions - 1000) > fractions + 3e-5 * codes
+            return np.asarray(np.abs(codes * fractions - 1000) > fractions + 3e-5 * codes)
 
         if (inbred := inbreeding(sire, dam)) is None:
             raise InputError(f"{self._file}: some animals are their own ancestors. Correct them.")

@@ -64,7 +64,7 @@ class Cut:
 
     def offsets(self, values: pl.Series) -> Floats:
         """Negative before the cut; NaN for what cannot be compared with it."""
-        offset = values.cast(pl.Float64, strict=False).to_numpy() - self.number
+        offset: Floats = values.cast(pl.Float64, strict=False).to_numpy() - self.number
         if len(rest := np.flatnonzero(~np.isfinite(offset))):
             offset[rest] = _days(values.gather(rest), (*_DATES, _PACKED)) - self.day
         return offset

@@ -89,7 +89,8 @@ class _Side:
             informed[pedigree.sire[rows]] = informed[pedigree.dam[rows]] = True
         share = (~flags & ~informed[:-1]).astype(np.float64)[:, None]
         inherit(pedigree, share, flags, 1)
-        return flags & (share[:, 0] == 0)
+        flags[share[:, 0] > 0] = False
+        return flags
 
     def error_variances(self, comparisons: list[Comparison], animals: Ints, base: Ints) -> Floats:
         with self.job.stage("intervals"):
@@ -257,7 +258,8 @@ class Evaluations:
 
 
 def genetic_deviations(model: ModelFile) -> Floats:
-    return np.sqrt(np.diag(np.array(model.spec.genetic.covariance)))
+    deviations: Floats = np.sqrt(np.diag(np.array(model.spec.genetic.covariance)))
+    return deviations
 
 
 def _on_base(values: Floats, rows: Ints, base: Ints) -> Floats:
