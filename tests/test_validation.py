@@ -151,30 +151,16 @@ def test_intervals_cover_the_truth_among_related_animals(tmp_path):
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
-    """A simulated pedigree, with its herds and gaps, and values drawn from exactly its model."""
-    folder, random = tmp_path_factory.mktemp("large"), np.random.default_rng(1)
+    folder = tmp_path_factory.mktemp("large")
     path = Path(canonblup.simulate(animals=80_000, traits=1, out=folder))
-    model = tomllib.loads(path.read_text())
-    pedigree, records = (pl.read_parquet(folder / name) for name in ("pedigree", "records"))
-    genetic, residual = (
-        random.multivariate_normal([0], model[key]["covariance"], len(pedigree))
-        for key in ("genetic", "residual")
-    )
-    row = {name: k for k, name in enumerate(pedigree["animal"])}
-    for k, pair in enumerate(pedigree.select("sire", "dam").iter_rows()):
-        known = [row[parent] for parent in pair if parent != "0"]
-        genetic[k] = genetic[known].sum(axis=0) / 2 + (1 - len(known) / 4) ** 0.5 * genetic[k]
-    values = (genetic + residual)[[row[name] for name in records["animal"]]]
-    records = records.with_columns(
-        pl.col(name) * 0 + values[:, j] for j, name in enumerate(model["traits"])
-    )
-    return model, {"pedigree": pedigree, "records": records}
+    tables = {name: folder / name for name in ("pedigree", "records")}
+    return tomllib.loads(path.read_text()), tables
 
 
 def test_the_true_model_has_no_bias_and_a_dispersion_near_one(large):
     model, tables = large
     for trait in (
-        canonblup.validate(model, cut="year=2019", **tables).summary["statistics"].values()
+        canonblup.validate(model, cut="year=2021", **tables).summary["statistics"].values()
     ):
         assert trait["dispersion"]["estimate"] == pytest.approx(1, abs=0.1)
         assert abs(trait["dispersion"]["estimate"] - 1) < 3 * trait["dispersion"]["standard_error"]
@@ -186,7 +172,7 @@ def test_the_true_model_has_no_bias_and_a_dispersion_near_one(large):
 def test_a_wrong_heritability_shows(large, factor, side):
     model, tables = large
     wrong = model | {"genetic": {"covariance": factor * np.array(model["genetic"]["covariance"])}}
-    found = canonblup.validate(wrong, cut="year=2019", **tables).summary["statistics"]["trait1"]
+    found = canonblup.validate(wrong, cut="year=2021", **tables).summary["statistics"]["trait1"]
     assert all(side * (found["dispersion"][bound] - 1) > 0 for bound in ("lower", "upper"))
 
 
