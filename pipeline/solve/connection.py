@@ -1,6 +1,7 @@
 """The driver's connection to a Dask scheduler, on an event loop in a thread of its own."""
 
 import asyncio
+import logging
 from collections.abc import Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -54,12 +55,20 @@ def connect(scheduler: Any) -> Iterator[Connection]:
                     await asyncio.wait_for(client.close(), _CLOSING_SECONDS)
 
     thread = Thread(target=asyncio.run, args=(hold(),), name="canonblup-cluster", daemon=True)
+
+    def without_own_errors(record: logging.LogRecord) -> bool:
+        """This client logs tracebacks for what reaches the user as a message anyway."""
+        return not (record.thread == thread.ident and record.exc_info)
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(without_own_errors)
     thread.start()
     try:
         yield opened.result()
     finally:
         stop.set_result(None)
         thread.join(2 * _CLOSING_SECONDS)
+        logger.removeFilter(without_own_errors)
 
 
 def _settings(scheduler: Any) -> tuple[str, dict[str, Any]]:

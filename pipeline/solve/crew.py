@@ -59,22 +59,24 @@ class Crew:
         self._spawn(self._watch())
         patience, address = self._connection.patience, self._connection.address
 
-        def settled() -> bool:
+        def fit(least: int) -> bool:
             for worker in self._known.values():
                 if worker.refusal:
                     raise worker.refusal
-            return bool(self._known) and len(self.ready) == len(self._known)
+            return len(self.ready) >= least
 
         if not await self._until(lambda: bool(self._known), patience / 3):
             raise InputError(
                 f"The Dask scheduler at {address} has no workers. Start some with "
                 f"`dask worker {address}`, or leave out --scheduler."
             )
-        if not (await self._until(settled, 2 * patience) or self.ready):
+        if not await self._until(lambda: fit(1), 2 * patience):
             raise InputError(
                 f"No worker of the Dask scheduler at {address} was ready in {2 * patience:.3g} s. "
                 f"They may be busy with other work; see their logs.{self._last_fault}"
             )
+        # A worker that is paused, or busy with other work, joins when it can.
+        await self._until(lambda: fit(len(self._known)), patience / 3)
         self._gathered = True
 
     async def present(self) -> list[Worker]:
