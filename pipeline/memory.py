@@ -74,7 +74,7 @@ def solve_bytes(
         animal += 8 * outputs  # they are worked out first
     elif options.reliability:
         animal = max(animal, 8 * width + _approximation_bytes(traits, outputs))
-        level = max(level, 8 * traits + 8 * traits**2 + 20)
+        level = max(level, 8 * traits + 8 * traits**2 + 28)
         pedigree += 40 * options.reduced
     return animals * (animal + pedigree) + other_levels * (level + 24)
 

@@ -16,10 +16,10 @@ import numpy as np
 
 from canonblup.solvers.compiled import (
     AHEAD,
+    Flags,
     Floats,
     Ints,
     Singles,
-    Width,
     inline,
     kernel,
     prefetch,
@@ -64,14 +64,14 @@ def error_variances(
     fractions and any permanent effect absorbed."""
     pedigree, (t, n) = walk.pedigree, loadings.direct.shape
     rows, (first, children) = len(pedigree), pedigree.offspring
-    sibs = np.full(rows, -1, np.int32), np.ones(rows, np.bool_)
-    _link_sibs(pedigree.sire, pedigree.dam, first, children, np.full(rows, -1, np.int32), *sibs)
+    sib, eldest = np.full(rows, -1, np.int32), np.ones(rows, np.bool_)
+    _link_sibs(pedigree.sire, pedigree.dam, first, children, sib.copy(), sib, eldest)
     known = np.empty((rows, packed(n)), np.float32)
     messages = np.zeros((2 * rows, packed(n)), np.float32)
     variances = np.empty((len(loadings.outputs), rows), np.float32)
     shared = (
         tuple(width_of(count, unrolled) for count in (t, n, max(t, 2 * n))),
-        (pedigree.sire, pedigree.dam, first, children, pedigree.precision, inbreeding, *sibs),
+        (pedigree.sire, pedigree.dam, first, children, pedigree.precision, inbreeding, sib, eldest),
         (loadings.direct.ravel(), loadings.maternal.ravel(), loadings.outputs, pedigree.groups),
         (own, known, messages, variances, level.response, level.variance),
     )
@@ -84,7 +84,7 @@ def error_variances(
 
 @kernel
 def _link_sibs(
-    sire: Ints, dam: Ints, first: Ints, children: Ints, latest: Ints, sib: Ints, eldest: Ints
+    sire: Ints, dam: Ints, first: Ints, children: Ints, latest: Ints, sib: Ints, eldest: Flags
 ) -> None:
     """Chains each animal to its next full sib. `latest` is scratch, by sire."""
     for mother in range(len(dam)):

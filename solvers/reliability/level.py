@@ -45,7 +45,7 @@ def common_level(walk: Walk, width: Width, information: Singles, pinned: bool) -
 
 
 def _response(walk: Walk, width: Width, information: Singles) -> tuple[Singles, Floats]:
-    """h and s, by conjugate gradients on (inv(A) + D) h = D 1. The error in s is of second order."""
+    """h and s, by conjugate gradients on (inv(A) + D) h = D 1. The error in s is quadratic."""
     rows, n = information.shape
     blocks = np.zeros((rows, packed(n)), np.float32)
     blocks[:, packed_diagonal(n)] = information
