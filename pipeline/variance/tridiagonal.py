@@ -15,7 +15,7 @@ from canonblup.solvers.reml import likelihood
 from canonblup.solvers.reml.fit import Fit, Iterate, pack
 from canonblup.solvers.reml.search import FLOOR, Summit, floored
 from canonblup.solvers.tridiagonal.absorption import Absorbed
-from canonblup.solvers.tridiagonal.estimate import Curve, Estimate, Point, Search
+from canonblup.solvers.tridiagonal.estimate import Curve, Estimate, Point, Search, UnboundedError
 from canonblup.solvers.tridiagonal.likelihood import Likelihood
 from canonblup.solvers.tridiagonal.litter import LitterModel
 from canonblup.solvers.tridiagonal.several import estimate_several
@@ -97,13 +97,19 @@ def fit(job: Job, data: Data, search: Search = "profile") -> Fit:
     absorbed, weight = absorber.absorb(), design.mean_weight
     _check_variation(model, absorbed, absorber.trait_sizes)
     start, variances = _start(model, weight), np.diag(absorbed.yy) / absorbed.freedom
-    if model.random:
-        del absorbed
-        estimate = LitterModel(absorber, weight).estimate(search, start)
-    elif len(model.traits) > 1:
-        estimate = estimate_several(diagonalise(absorbed), search, start, weight)
-    else:
-        estimate = estimate_one(Likelihood(absorbed), search, start, weight)
+    try:
+        if model.random:
+            del absorbed
+            estimate = LitterModel(absorber, weight).estimate(search, start)
+        elif len(model.traits) > 1:
+            estimate = estimate_several(diagonalise(absorbed), search, start, weight)
+        else:
+            estimate = estimate_one(Likelihood(absorbed), search, start, weight)
+    except UnboundedError:
+        raise InputError(
+            f"{model.name}: the likelihood has no maximum, since the model fits the records "
+            "without any residual. Remove duplicated records, or a trait computed from others."
+        ) from None
     return _as_fit(model, estimate, constant, variances, weight)
 
 
@@ -148,6 +154,7 @@ def _as_fit(
     if keep_rank := model.spec.pedigree.group_variance == "fixed":
         matrices[0] = floored(matrices[0], FLOOR)
     scale = pack(unit for _ in parts)
+    information = estimate.information * np.outer(scale, scale)
     # Near the peak, rounding can put a point above its successor.
     points = [best]
     for point in estimate.history[-2::-1]:
@@ -155,7 +162,7 @@ def _as_fit(
     history = [Iterate(-(p.deviance + constant) / 2, p.step) for p in reversed(points)]
     summit = Summit(
         likelihood.Point(matrices, history[-1].log_likelihood, {}, [], np.zeros(0), np.zeros(0)),
-        likelihood.Slope([0 * unit for _ in parts], estimate.information * np.outer(scale, scale)),
+        likelihood.Slope([0 * unit for _ in parts], information, 1e-14 * np.diag(information)),
         history,
         estimate.converged,
     )

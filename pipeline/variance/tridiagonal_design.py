@@ -67,7 +67,7 @@ class ReducedDesign:
         self._fixed = sorted(fixed, key=lambda f: (1, 0) if f.slot.covariate else (0, -f.levels))
         self._litters = [factor(e, Slot(data.columns.column(e))) for e in model.random]
         pedigree = system.pedigree
-        self._groups = int(np.count_nonzero(pedigree.precision[: pedigree.groups] == 0))
+        self._groups = pedigree.groups * bool(pedigree.fixed_groups)
 
         levels = [f.levels for f in (*self._fixed, *self._litters)]
         others = sum(levels) + self._groups + len(self._traits)

@@ -16,8 +16,13 @@ MOST_ROUNDS = 2000
 SETTLED = 1e-10  # a round's change in the variances, over their sum
 UNSETTLED = f"had not settled after {MOST_ROUNDS:,} rounds"
 LEAST_RESIDUAL = 1e-8  # of the genetic variance: breeding values need a residual above 0
+UNBOUNDED = 0.2  # deviance per unit of log vE near 0; a contrast that is fitted exactly gives 1
 _AT_THE_MAXIMUM = 1e-6  # in deviance
 _CHI_SQUARED = 3.841458820694124  # its 95% point for one degree of freedom
+
+
+class UnboundedError(ArithmeticError):
+    """The likelihood rises without end as the residual variance shrinks."""
 
 
 @dataclass(frozen=True)

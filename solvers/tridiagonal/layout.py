@@ -58,9 +58,9 @@ class Layout:
     def group_shares(self) -> sparse.csr_array:
         """The part of each column's genes that comes from each fixed group."""
         pedigree = self.ancestry
-        fixed = np.count_nonzero(pedigree.precision[: pedigree.groups] == 0)
+        fixed = pedigree.groups * bool(pedigree.fixed_groups)
         shares = np.eye(len(pedigree), fixed)
-        inherit(pedigree, shares, np.ones(len(pedigree), np.bool_), int(fixed))
+        inherit(pedigree, shares, np.ones(len(pedigree), np.bool_), fixed)
         return sparse.csr_array(shares[self.members])
 
 

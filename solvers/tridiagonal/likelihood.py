@@ -35,7 +35,7 @@ class Likelihood:
         empty = self._empty.items()
         return Scalars(
             self._yy - solution.explained,
-            self.signed.signs @ solution.x**2,
+            float(self.signed.signs @ solution.x**2),
             np.sum(1 - ratio * solution.traces) + sum(n * mu / (mu + ratio) for mu, n in empty),
             np.log(np.abs(solution.pivots) / ratio).sum()
             + sum(n * np.log1p(mu / ratio) for mu, n in empty),
@@ -52,10 +52,10 @@ def stable_scalars(spectrum: Spectrum, ratio: float) -> Scalars:
     relative, squares = spectrum.mu / ratio, spectrum.z[:, 0] ** 2
     shrunk = 1 / (1 + relative)
     return Scalars(
-        squares @ shrunk,
-        squares @ (relative * shrunk**2) / ratio,
-        spectrum.counts @ (relative * shrunk),
-        spectrum.counts @ np.log1p(relative),
+        float(squares @ shrunk),
+        float(squares @ (relative * shrunk**2) / ratio),
+        float(spectrum.counts @ (relative * shrunk)),
+        float(spectrum.counts @ np.log1p(relative)),
     )
 
 

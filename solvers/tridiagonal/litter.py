@@ -14,20 +14,24 @@ from canonblup.solvers.compiled import Floats
 from canonblup.solvers.tridiagonal.absorption import Absorber
 from canonblup.solvers.tridiagonal.estimate import (
     LEAST_RESIDUAL,
+    UNBOUNDED,
     Estimate,
     Point,
     Search,
+    UnboundedError,
     improvements,
     rounding,
     trace_curve,
 )
 from canonblup.solvers.tridiagonal.likelihood import Likelihood
+from canonblup.solvers.tridiagonal.several import check_bounded
 from canonblup.solvers.tridiagonal.single import maximise, profile_search
 from canonblup.solvers.tridiagonal.stable import diagonalise
 
 _SPACING = 0.25  # of the lattice
 _STRIDE = 4  # of a first scan of it
 _NODES = np.arange(6)  # of an interpolation
+_BARYCENTRIC = np.array([1.0, -5, 10, -10, 5, -1])
 _HOPELESS = 20.0  # a scan ends this far above the least deviance
 _LARGEST_RATIO = 1e6
 
@@ -49,6 +53,9 @@ class LitterModel:
             return found[s].deviance
 
         s = self._least(deviance, self._top, 1e-6)
+        check_bounded(self._at(s).spectrum, found[s])
+        if s > self._top - _SPACING and deviance(s - 1) - deviance(s) > UNBOUNDED:
+            raise UnboundedError
         history, warnings = improvements(list(found.values())), tuple[str, ...]()
         history += [] if history[-1] is found[s] else [found[s]]
         if search != "profile":
@@ -56,7 +63,7 @@ class LitterModel:
             history = [self._with_litter(point, s) for point in rounds]
         peak = history[-1].heritability(self._weight)
         error = self._profile(peak) - history[-1].deviance  # of the interpolation
-        curve = trace_curve(lambda heritability: self._profile(heritability) - error, peak, 50)
+        curve = trace_curve(lambda heritability: self._profile(heritability) - error, peak, 25)
         return Estimate(history, self._information(history[-1], s), [curve], warnings)
 
     def _ratio(self, s: float) -> float:
@@ -88,8 +95,9 @@ class LitterModel:
             values |= {j: deviance(lattice[j]) for j in around if j not in values}
         low, high = lattice[around[0]], lattice[around[1]]
         noise = rounding(values[k], self._freedom)
-        if k == 0 and deviance(min(10 * tolerance, top)) >= values[0]:
-            return 0.0
+        inward = np.clip(lattice[k] + (-1 if k else 1) * 10 * tolerance, 0, top)
+        if k in (0, len(lattice) - 1) and deviance(float(inward)) >= values[k]:
+            return float(lattice[k])
         inner = minimize_scalar(deviance, bounds=(low, high), options={"xatol": tolerance})
         if values[0] <= min(inner.fun, values[k]) + noise:
             return 0.0
@@ -113,7 +121,7 @@ class LitterModel:
                     value += share * (self._freedom * (np.log(within) + 1) + ld + reduction.log_det)
             return value
 
-        return float(deviance(self._least(deviance, float(min(top, self._top)), 1e-6)))
+        return float(deviance(self._least(deviance, float(min(top, self._top)), 1e-4)))
 
     def _information(self, point: Point, s: float) -> Floats:
         """The average information on vA, vC and vE, from working variates dV P y."""
@@ -131,6 +139,7 @@ class LitterModel:
 
 def _shares(x: float) -> Floats:
     """Lagrange's weights for the nodes 0, 1, ..."""
-    apart = _NODES[:, None] - _NODES
-    shares: Floats = np.where(apart, (x - _NODES) / np.where(apart, apart, 1), 1.0).prod(axis=1)
-    return shares
+    if x in _NODES:
+        return np.equal(_NODES, x).astype(float)
+    shares: Floats = _BARYCENTRIC / (x - _NODES)
+    return shares / float(shares.sum())

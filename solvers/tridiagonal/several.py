@@ -14,11 +14,13 @@ from canonblup.solvers.tridiagonal.estimate import (
     LEAST_RESIDUAL,
     MOST_ROUNDS,
     SETTLED,
+    UNBOUNDED,
     UNSETTLED,
     Curve,
     Estimate,
     Point,
     Search,
+    UnboundedError,
     guarded,
     improvements,
     rounding,
@@ -28,6 +30,7 @@ from canonblup.solvers.tridiagonal.stable import Spectrum
 
 _STARTS = (0.5, 0.1, 0.9)  # heritabilities; small data can have several peaks
 _NEAR_AN_END = 1e-5  # a canonical heritability this close to 0 or 1 is tried there
+_SINGULAR = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal
 _MOST_PROFILED = 6  # traits; each point of a profile is a search of its own
 _STEEPEST = 1e-4  # the gradient at a maximum, at most, over the root of the degrees of freedom
 
@@ -39,6 +42,7 @@ def estimate_several(
     factors = _Factors(spectrum, 0)
     searches = [factors.search(factors.at_heritability(h)) for h in _STARTS]
     history, converged = min(searches, key=lambda outcome: outcome[0][-1].deviance)
+    check_bounded(spectrum, history[-1])
     history, warnings = _onto_boundary(spectrum, history), tuple[str, ...]()
     if search == "em":
         if not start or np.linalg.eigvalsh(start.genetic)[0] <= 0:
@@ -75,17 +79,38 @@ def deviance_and_gradients(
     return deviance, transform.T @ of_genetic @ transform, transform.T @ of_residual @ transform
 
 
+def check_bounded(spectrum: Spectrum, best: Point) -> None:
+    least = eigh(best.residual, best.genetic + best.residual, eigvals_only=True)[0]
+    of_residual = deviance_and_gradients(spectrum, best.genetic, best.residual)[2]
+    if least < _NEAR_AN_END and np.vdot(of_residual, best.residual) > UNBOUNDED:
+        raise UnboundedError
+
+
 def information(spectrum: Spectrum, genetic: Floats, residual: Floats) -> Floats:
-    """The average information, y'P dV P dV P y / 2, for the lower triangles of G and R."""
+    """The average information, y'P dV P dV P y / 2, for the lower triangles of G and R.
+
+    Data such as equal family means make that singular although the design separates the
+    parameters. Its expectation then serves, which is singular only if the design does not.
+    """
     transform, variance = _canonical(spectrum, genetic, residual)
-    v = (spectrum.z @ transform.T / variance) @ transform
-    i, j = np.tril_indices(len(genetic))
-    total = np.zeros((2 * len(i), 2 * len(i)))
-    for row, of_trait in zip(transform, variance.T, strict=True):
-        working = (row[i] * v[:, j] + (i != j) * row[j] * v[:, i]) / np.sqrt(of_trait)[:, None]
-        working = np.hstack([(spectrum.mu + spectrum.c2)[:, None] * working, working])
-        total += working.T @ working / 2
-    return total
+    related, (i, j) = (spectrum.mu + spectrum.c2)[:, None], np.tril_indices(len(genetic))
+
+    def from_projected(v: Floats) -> Floats:
+        total = np.zeros((2 * len(i), 2 * len(i)))
+        for row, of_trait in zip(transform, np.sqrt(variance.T), strict=True):
+            working = (row[i] * v[:, j] + (i != j) * row[j] * v[:, i]) / of_trait[:, None]
+            working = np.hstack([related * working, working])
+            total += working.T @ working / 2
+        return total
+
+    average = from_projected((spectrum.z @ transform.T / variance) @ transform)
+    scale = np.sqrt(np.maximum(np.diag(average), np.finfo(float).tiny))
+    if np.linalg.eigvalsh(average / scale / scale[:, None])[0] > _SINGULAR:
+        return average
+    deviations = np.sqrt(spectrum.counts / variance.T)
+    each = [from_projected(np.outer(*pair)) for pair in zip(deviations, transform, strict=True)]
+    expected: Floats = np.sum(each, axis=0)
+    return expected
 
 
 class _Factors:
@@ -144,7 +169,7 @@ class _Factors:
         forth, unit = np.linalg.inv(self._back), np.eye(len(self._back))
         # A little off the boundary, where a factor's zero column would have no gradient.
         matrices = [forth @ m @ forth.T + 1e-3 * unit for m in (best.genetic, best.residual)]
-        start = np.concatenate([np.linalg.cholesky(m)[self._lower] for m in matrices])
+        start: Floats = np.concatenate([np.linalg.cholesky(m)[self._lower] for m in matrices])
         corner, peak = len(start) // 2, best.heritability(weight, self._first)
 
         def deviance(heritability: float) -> float:

@@ -19,7 +19,7 @@ from canonblup.solvers.tridiagonal.estimate import (
     trace_curve,
 )
 from canonblup.solvers.tridiagonal.likelihood import Likelihood, Scalars
-from canonblup.solvers.tridiagonal.several import information
+from canonblup.solvers.tridiagonal.several import check_bounded, information
 
 _GRID = np.linspace(np.log(LEAST_RESIDUAL), -np.log(LEAST_RESIDUAL), 75)  # of log(vE / vA)
 
@@ -74,6 +74,7 @@ def maximise(
 ) -> tuple[list[Point], tuple[str, ...]]:
     """The history, and a warning if an iteration had to hand over to the profile search."""
     searched = profile_search(likelihood)
+    check_bounded(likelihood.spectrum, searched[-1])
     if search == "profile":
         return searched, ()
     start = start if start and start.genetic.item() > 0 else profiled(likelihood, 1.0)
