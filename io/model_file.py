@@ -22,6 +22,7 @@ ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 LARGEST_FILE = 10_000_000  # bytes
 GROUP_EFFECT = "genetic_group"
 _MOST_FAULTS = 100
+_UNDECODED = "\ufffd"
 _RESERVED_COLUMNS = ("animal", "inbreeding")
 
 
@@ -170,19 +171,23 @@ def _parse(location: Location) -> dict[str, Any]:
             f"{location}: a model file may hold {LARGEST_FILE:,} bytes at most. "
             "Give the model's TOML file, not the data."
         )
+    text = content.decode(wide_encoding(content) or "utf-8-sig", "replace").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        text = content.decode(wide_encoding(content) or "utf-8-sig").rstrip("\x1a")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{location}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+        parsed = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         remedy = "Correct the file."
         if re.search("[\u2018-\u201e\xa0]", text):
             remedy = "It has typographic quotes or no-break spaces: type plain ones."
         elif re.search(r'"[^"\n]*\\', text):
             remedy = "If a path has backslashes, write / instead."
-        raise InputError(f"{location}: not valid TOML: {error}. {remedy}") from None
+        if _UNDECODED not in text:
+            raise InputError(f"{location}: not valid TOML: {error}. {remedy}") from None
+    else:
+        if _UNDECODED not in text or _UNDECODED not in str(parsed):  # a comment does no harm
+            return parsed
+    line = text.count("\n", 0, text.index(_UNDECODED)) + 1
+    raise InputError(f"{location}: line {line} is not UTF-8. Save the file as UTF-8.")
 
 
 def _describe(error: Mapping[str, Any]) -> tuple[str, str]:

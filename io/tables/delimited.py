@@ -98,7 +98,7 @@ def _squeezed(block: bytes) -> bytes:
     text = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
     space = text == ord(" ")
     space[1:] &= space[:-1] | (text[:-1] == ord("\n"))
-    return text[~space].tobytes().replace(b" \n", b"\n")
+    return bytes(text[~space]).replace(b" \n", b"\n")
 
 
 class _Splitter:
@@ -115,6 +115,8 @@ class _Splitter:
 
     def _regular(self, block: bytes, first: int) -> Cells | None:
         layout, has_quotes = self._layout, b'"' in block
+        if any(f"{title}\n".encode() in block for title in layout.titles):
+            return None
         if layout.delimiter == SPACES:
             if (squeezed := _squeezed(block)) != block and has_quotes:
                 return None
@@ -193,8 +195,10 @@ class _Splitter:
                 break
             # Two stray quotes would swallow the rows between them.
             spanned = following[: (end or 0) + 1]
-            whole = sum(line.count(delimiter) >= self._layout.named - 1 for line in spanned)
-            if end is None or (whole == len(spanned) and delimiter != SPACES):
+            widths = [
+                len(line.split(None if delimiter == SPACES else delimiter)) for line in spanned
+            ]
+            if end is None or sum(width >= self._layout.named for width in widths) > 1:
                 raise _open_quote(self._request.file, frame["row"][start])
             joined[start], keep[start + 1 : start + end + 1] = "\n".join(spanned), False
         if joined:
@@ -232,6 +236,8 @@ class _Splitter:
         return frame
 
     def _remedy(self, line: str) -> str:
+        if self._layout.fields == len(self._layout.header) + 1 and line.startswith('"'):
+            return "If the first field is a row name, as R writes it, name it in the header too."
         if self._layout.delimiter == SPACES:
             return "Write NA for an empty field, and put quotes around text that holds a space."
         if self._layout.delimiter == "," and line.count(",") >= len(self._layout.header):

@@ -24,7 +24,15 @@ BATCH_ROWS = 250_000
 LARGEST_WORKBOOK = 2_000_000_000  # bytes, unpacked
 
 _IN_WORKBOOKS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DAMAGE = (pa.ArrowException, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (
+    pa.ArrowException,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    NotImplementedError,
+    pl.exceptions.PolarsError,
+)
 
 
 def read_cells(
@@ -40,8 +48,9 @@ def read_cells(
         with partition.location.open() as file:
             yield from _read_file(file, table, request, numeric)
     except (*_DAMAGE, OSError) as error:
-        if isinstance(error, OSError) and error.errno:
-            raise
+        undecodable = type(error) in (OSError, gzip.BadGzipFile)
+        if isinstance(error, OSError) and (error.errno or not undecodable):
+            raise  # the storage failed, not the file
         raise InputError(
             f"{partition.name}: cannot be read, and may be damaged or incomplete ({error}). "
             "Write or copy the file again."

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from canonblup.io.errors import InputError, nearest
 from canonblup.io.tables.faults import EXAMPLES, Fault, Report, quoted
@@ -13,6 +14,7 @@ SEARCHED_ROWS = 100
 MOST_COLUMNS = 100_000
 
 
+@lru_cache(10_000)
 def folded(name: str) -> str:
     """`Birth weight`, `birth_weight` and ` BIRTH.WEIGHT` are one name."""
     name = unicodedata.normalize("NFC", name).strip(f"{PADDING}#'").casefold()

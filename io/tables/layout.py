@@ -4,7 +4,9 @@ import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
+from canonblup.io.errors import InputError
 from canonblup.io.model_schema import Table
 from canonblup.io.tables.faults import quoted
 from canonblup.io.tables.header import SEARCHED_ROWS, Request, folded
@@ -12,6 +14,7 @@ from canonblup.io.tables.header import SEARCHED_ROWS, Request, folded
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 _SAMPLE_BYTES = 200_000
+_COMPARED = 20  # lines below a header
 
 log = logging.getLogger("canonblup")
 
@@ -28,6 +31,8 @@ def escaped(delimiter: str) -> str:
 
 
 def cells(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return [field.strip() for field in line.split(None if delimiter == SPACES else delimiter)]
     fields = (
         field[:-1].strip() for field in re.findall(field_pattern(delimiter), line + delimiter)
     )
@@ -56,18 +61,26 @@ def guess_layout(block: bytes, first: int, table: Table, request: Request) -> La
     if not lines:
         return None
     delimiters = [table.delimiter] if table.delimiter else list(_DELIMITERS)
-    split = {d: [cells(line, d) for _, line in lines] for d in delimiters}
+    wanted = len({*map(folded, request.required)})
+    found = [d for d in delimiters if request.matches(cells(lines[0][1], d)) == wanted]
+    # The usual case, and with many small files the full search would outlast the reading.
+    usual = not table.names and any(cells(lines[0][1], d)[1:] for d in found if d != SPACES)
+    if usual or table.names:
+        lines = lines[: 1 + _COMPARED]
+    split = {d: [cells(line, d) for _, line in lines] for d in (found if usual else delimiters)}
     if table.names:
         header, at = list(table.names), -1
-        delimiter = max(delimiters, key=lambda d: _headless_score(split[d], len(header)))
+        delimiter = max(delimiters, key=lambda d: _headless_score(split[d], len(header), d))
         _judge_first_row(split[delimiter], first + lines[0][0], header, request)
     else:
-        searched = range(1 if table.skip is not None else min(len(lines), SEARCHED_ROWS))
+        searched = range(1 if usual or table.skip is not None else min(len(lines), SEARCHED_ROWS))
         delimiter, at = max(
-            ((d, k) for k in searched for d in delimiters),
+            ((d, k) for k in searched for d in split),
             key=lambda guess: _score(split[guess[0]], guess[1], request),
         )
         header = split[delimiter][at]
+        if delimiter == SPACES and "\t" in split and "\t\t" in lines[at][1].strip():
+            _refuse_doubtful_tabs(split["\t"][at:], request.file)
     rows = split[delimiter]
     if at > 0 and request.matches(header):
         above = [(first + lines[k][0], rows[k]) for k in range(at) if lines[k][1][0] != "#"]
@@ -90,7 +103,7 @@ def _sample(block: bytes) -> list[tuple[int, str]]:
         position += block.count(b"\n", end, found.start())
         end, size = found.start(), size + len(found[0])
         lines.append((position, found[0].decode()))
-        if len(lines) > SEARCHED_ROWS + 20 or (size > _SAMPLE_BYTES and len(lines) > 3):
+        if len(lines) > SEARCHED_ROWS + _COMPARED or (size > _SAMPLE_BYTES and len(lines) > 3):
             break
     return lines
 
@@ -104,15 +117,34 @@ def _score(rows: list[list[str]], at: int, request: Request) -> tuple[int, bool,
     """Of a line as the header. Ties go to the earlier line and the commoner delimiter."""
     header = rows[at]
     width = max((k + 1 for k, name in enumerate(header) if name), default=0)
-    below = rows[at + 1 : at + 21]
+    below = rows[at + 1 : at + 1 + _COMPARED]
     fits = _fits(below, width) > 0.5 and bool(below or not at)
     matches = request.matches(header)
     # A doubled tab in a header aligns the columns, and does not mark one without a name.
     return matches, width > 1, fits, all(header[1:width])
 
 
-def _headless_score(rows: list[list[str]], width: int) -> tuple[bool, bool]:
-    return _fits(rows, width) > 0.5, 2 * sum(len(row) > 1 for row in rows) > len(rows)
+def _headless_score(rows: list[list[str]], width: int, delimiter: str) -> tuple[bool, bool, int]:
+    """Where two delimiters fit, commas between digits are decimal ones."""
+    between_digits = all(
+        left[-1:].isdigit() and right[:1].isdigit() for row in rows for left, right in pairwise(row)
+    )
+    rank = {SPACES: 1, ",": 0 if between_digits and _spaced(rows) else 2}.get(delimiter, 3)
+    return _fits(rows, width) > 0.5, 2 * sum(len(row) > 1 for row in rows) > len(rows), rank
+
+
+def _spaced(rows: list[list[str]]) -> bool:
+    return all(any(len(cell.split()) > 1 for cell in row) for row in rows)
+
+
+def _refuse_doubtful_tabs(rows: list[list[str]], file: str) -> None:
+    """`rows` are split at tabs, the header first, though runs of spaces fit them too."""
+    unnamed = [k for k, name in enumerate(rows[0]) if not name]
+    if len({*map(len, rows)}) == 1 and any(row[k] for row in rows for k in unnamed):
+        raise InputError(
+            f"{file}: the header has two tabs in a row, which may align the columns or mark one "
+            'without a name. Set delimiter = "space" for the first, or "tab" for the second.'
+        )
 
 
 def _judge_first_row(rows: list[list[str]], line: int, names: list[str], request: Request) -> None:

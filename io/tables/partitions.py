@@ -87,6 +87,7 @@ def _files(location: Location, folder: Location) -> list[Partition]:
     for path in sorted(set(matches)):
         file = Location(scheme + path)
         relative = file.is_local and folder.is_local
+        relative = relative and os.path.commonpath([path, folder.url]) != os.sep
         name = os.path.relpath(path, folder.url) if relative else str(file)
         partitions.append(Partition(name, file, keys=_hive_keys(path, root, base)))
     return partitions

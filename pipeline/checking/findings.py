@@ -45,8 +45,8 @@ def inspect_data(model: ModelFile, options: Options) -> Findings:
         found.warnings.append(
             f"Not all of the {table} could be read, so the checks that need them were left out."
         )
-    matrices = model.spec.genetic, model.spec.residual, *model.spec.random.values()
-    if any(section.covariance is None for section in matrices):
+    matrices = [effect.covariance for effect in model.random]
+    if None in (model.spec.genetic.covariance, model.spec.residual.covariance, *matrices):
         found.warnings.append(
             "Some covariances are not given. 'run' needs them, and 'reml' estimates them."
         )

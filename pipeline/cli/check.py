@@ -1,6 +1,7 @@
 """`canonblup check`."""
 
 import logging
+import sys
 import textwrap
 
 import typer
@@ -40,6 +41,7 @@ def check(model: Model, workers: Workers = None, memory: Memory = None) -> None:
         sections += [f"{title}: {textwrap.indent(text, '  ').lstrip()}" for text in messages]
     verdict = f"{len(errors)} error(s) would stop a run" if errors else "No errors"
     sections.append(f"{verdict}; {len(found.warnings)} warning(s).")
-    print(printable("\n\n".join(filter(None, sections))))
+    text, encoding = printable("\n\n".join(filter(None, sections))), sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
     if errors:
         raise typer.Exit(InputError.exit_status)

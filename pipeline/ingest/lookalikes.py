@@ -73,6 +73,14 @@ def doubts_about_levels(name: str, labels: pl.Series) -> list[str]:
             f"{_difference(one, other) or 'where a colon stands'}, and are fitted apart. "
             "If they are one level, write them alike."
         )
+    decimals = labels.filter(labels.str.contains(r"^-?\d{1,6}[.,]\d{1,9}$"))
+    numbers = decimals.str.replace(",", ".").cast(pl.Float64, strict=False)
+    if (twins := numbers.is_duplicated() & numbers.is_not_null()).any():
+        one, other = decimals.filter(numbers == numbers.filter(twins)[0]).head(2)
+        doubts.append(
+            f"Levels of {name!r} such as {one!r} and {other!r} are one number, but are fitted "
+            "apart. If they are one level, write them alike."
+        )
     if len(odd := like_no_value(labels)):
         doubts.append(
             f"{odd[0]!r} is fitted as a level of {name!r}. If it means a missing value, list it "
@@ -108,7 +116,7 @@ def missing_codes(values: Floats) -> list[float]:
         least = sizes.min()
         # Counts and scores have 1 as the neighbour of 0.
         apart = abs(rest.mean()) > 3 * spread and least > spread / 2
-        near = np.count_nonzero(sizes <= max(spread / 4, least))
+        near = int(np.count_nonzero(sizes <= max(spread / 4, least)))
         if least != 1 and (apart or zeros >= max(5, 2 * near)):
             codes.append(0.0)
     return codes

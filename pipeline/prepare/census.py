@@ -36,6 +36,11 @@ def take_census(job: Job, books: Codebooks, parts: list[Part], book_of: dict[str
     records, empty = sum(p.file.rows for p in parts), sum(p.facts["empty"] for p in parts)
     if not records:
         aside = sum(file.rows for file in job.problems)
+        if not (empty or aside):
+            raise InputError(
+                f"{job.partitions['records'][0].name}: there is no usable record, since the table "
+                "is empty. Check the path and the export."
+            )
         example = f" ({job.store.table(job.problems[-1])['reason'][0]})" if aside else ""
         raise InputError(
             f"{job.partitions['records'][0].name}: there is no usable record; {empty:,} row(s) "

@@ -144,12 +144,15 @@ def admit_recorded(
     finding = f"{count:,} of {total:,} recorded animals are not in the pedigree, such as {examples}"
     known = book.shown(animals.code[animals.listed[len(animals.groups) :]])
     cause = why_unmatched(book.shown(np.flatnonzero(outside)), known)
-    if 2 * count > total:
-        has = f"IDs such as {listed(known.head(5).to_list())}" if len(known) else "no animals"
+    if known.is_empty():
+        source = job.partitions["pedigree"][0].name
+        report_message(job, f"{source}: the pedigree is empty. Give it a row for each animal.")
+    elif 2 * count > total:
+        cause = cause or f"The pedigree has IDs such as {listed(known.head(EXAMPLES).to_list())}."
         report_message(
             job,
             f"{rows['file'][0]}, row {rows['row'][0]}: {finding}. "
-            f"{cause or f'The pedigree has {has}.'} Check that both tables write IDs the same way.",
+            f"{cause} Check that both tables write IDs the same way.",
         )
     else:
         job.warn(f"{finding}. They are taken as founders. {cause}".strip())
@@ -198,9 +201,10 @@ def base_animals(
     labels = books[attributes["base"]].shown()
     chosen = np.append((labels == base.value).to_numpy(), False)[animals.attributes["base"]]
     if not chosen.any():
+        examples = listed(labels.head(EXAMPLES).to_list())
         report_message(
             job,
             f"{job.model.name}: base.value: no animal has {base.value!r} in the pedigree's column "
-            f"{base.column!r}. Use a value that occurs, such as {listed(labels.head(5).to_list())}.",
+            f"{base.column!r}. Use a value that occurs, such as {examples}.",
         )
     return chosen
