@@ -56,7 +56,9 @@ def compare(
 
 
 def _batches(table: Location, column: str) -> Iterator[Any]:
-    with pa.OSFile(table.url) if table.is_local else table.open() as file:
+    # Reading ahead would download the other columns too.
+    remote = None if table.is_local else table.fs.open(table.url, cache_type="none")
+    with pa.OSFile(table.url) if remote is None else remote as file:
         for batch in pq.ParquetFile(file).iter_batches(_BATCH_ROWS, columns=[column]):
             yield batch[0]
 
