@@ -7,12 +7,12 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
+from test_reml_dense import DenseLikelihood, estimates, inherited
 
 import canonblup
 from canonblup import InputError, NotConvergedError
 from canonblup.solvers.reml import search
 from populations import Population
-from test_reml_dense import DenseLikelihood, estimates, inherited
 
 
 def bare(seed=1, features=(), traits=2, animals=80):

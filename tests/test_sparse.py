@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from canonblup.io.model_file import load_model
 from canonblup.job import open_job
@@ -12,8 +13,27 @@ from canonblup.prepare.data import prepare
 from canonblup.solvers.model import ANIMALS
 from canonblup.solvers.sparse.assembly import Incidence, Levels, Records, indicators
 from canonblup.solvers.sparse.equations import SparseEquations
+from canonblup.solvers.sparse.ordering import fill_reducing
 from canonblup.variance.reading import read_terms
 from populations import population
+
+
+@pytest.mark.parametrize("shape", ["tree", "grid", "families", "star"])
+def test_the_order_fills_no_more_than_superlus_minimum_degree(shape):
+    random, n = np.random.default_rng(0), 900
+    node = np.arange(n)
+    older = {
+        "tree": [random.integers(np.maximum(node, 1))],
+        "grid": [node - 30, np.where(node % 30, node - 1, -1)],
+        "families": [random.integers(np.maximum(node // k, 1)) for k in (1, 2, 20)],
+        "star": [0 * node],
+    }[shape]
+    links = sum(indicators(parent, n) for parent in older)
+    matrix = (links + links.T + 4 * n * sparse.eye_array(n)).tocsr()
+    order = fill_reducing(matrix)
+    assert sorted(order) == list(range(n))
+    ours = splu(matrix[order][:, order].tocsc(), "NATURAL", 0).L.count_nonzero()
+    assert ours <= 1.05 * splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0).L.count_nonzero()
 
 
 def crossed(seed, levels, count):

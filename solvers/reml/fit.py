@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from canonblup.solvers.compiled import Floats
 
@@ -37,7 +38,7 @@ def pack(matrices: Iterable[Floats]) -> Floats:
     return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
 
 
-def unpack(parameters: Floats, sizes: Iterable[int]) -> list[Floats]:
+def unpack(parameters: NDArray[Any], sizes: Iterable[int]) -> list[NDArray[Any]]:
     """The symmetric matrices of these sizes that the parameters stand for."""
     matrices, start = [], 0
     for size in sizes:

@@ -83,7 +83,7 @@ class Likelihood:
         residuals = records.values.copy()
         for term, loading in zip(equations.terms, loadings, strict=True):
             residuals -= term.matrix @ solution[self._at[term.block]] @ loading.T
-        total += self._counts @ log_determinants
+        total += float(self._counts @ log_determinants)
         total += np.sum(residuals * self._weighted(precisions, residuals[..., None])[..., 0])
         total += sum(np.trace(self._squares(block, solution)) for block in roots)
         value = float(self._constant - total / 2)
@@ -97,7 +97,7 @@ class Likelihood:
             self.at(point.matrices)
         precisions = records.precisions(point.matrices[-1])[0]
         scaled = (precisions[self._kind] @ point.residuals[..., None])[..., 0]
-        inverse_roots = {block: np.linalg.inv(loading) for block, loading in point.roots.items()}
+        inverse_roots: dict[int, Floats] = {b: np.linalg.inv(r) for b, r in point.roots.items()}
         information, rounding = self._information(point, precisions, scaled, inverse_roots)
 
         self._factorised = None

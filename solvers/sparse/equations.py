@@ -117,7 +117,8 @@ class SparseEquations:
         count, width = self.blocks[block].count, self.blocks[block].width
         if not width:
             return np.empty((count, 0), np.int64)
-        return self.pattern.position[self._nodes[block] :][:count, None] + np.arange(width)
+        first = self.pattern.position[self._nodes[block] :][:count]
+        return np.add.outer(first, np.arange(width))
 
     def factorise(self, residual: Floats, loadings: Sequence[Floats] | None = None) -> float:
         """Returns log |C| of the equations that are kept. `loadings` replace the terms' own.
@@ -184,7 +185,9 @@ class SparseEquations:
         pattern, at = self.pattern, self.at(block)[levels]
         panel = pattern.panel[at]
         local, width = at - pattern.columns[panel], np.diff(pattern.columns)[panel]
-        return self._values[(pattern.starts[panel] + local * width)[:, :, None] + local[:, None, :]]
+        rows = pattern.starts[panel] + local * width
+        blocks: Floats = self._values[rows[:, :, None] + local[:, None, :]]
+        return blocks
 
     def traces(self, loadings: Sequence[Floats]) -> tuple[Floats, dict[int, Floats]]:
         """After `invert`: by kind of record, the weighted sum of the error covariances of the
