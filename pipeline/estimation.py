@@ -78,10 +78,12 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     from canonblup.prepare.covariances import _order_warnings
     from canonblup.prepare.data import prepare
     from canonblup.publish.problems import write_problems
+    from canonblup.variance.budget import EstimationBudget
     from canonblup.variance.choice import estimate
     from canonblup.variance.estimated_model import with_estimates
     from canonblup.variance.summary import summarise, tables
 
+    job.budget = EstimationBudget(job.options.memory)
     job.warn(*_order_warnings(job.model))
     data = prepare(job)
     job.store.commit()  # the chunks serve the next attempt, whatever becomes of this one

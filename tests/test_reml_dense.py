@@ -144,6 +144,22 @@ def test_estimates_maximise_the_dense_likelihood(traits, features):
     assert people.error(canonblup.run(estimation.model).breeding_values) < 1e-3
 
 
+@pytest.mark.parametrize("herds", [15, 210])
+def test_redundant_regressions_give_way_to_classes(herds):
+    people, bare = inherited(4, ["repeated"], 1, animals=herds + 20)
+    for k, record in enumerate(people.records):
+        record |= {"herd": k % herds, "size": 1.7 + 0.3 * (k % herds)}
+        record["age"] = record["age"] if k % herds % 4 == 0 else 150.0
+    bare["fixed"] = people.model["fixed"] = {
+        "age": {"covariate": "age", "columns": ["herd"]},
+        "size": {"covariate": "size", "degree": 2},
+        "herd": {},
+    }
+    summary = canonblup.reml(bare, method="ai", **people.frames()).summary
+    expected = DenseLikelihood(people).at(estimates(summary))[0]
+    assert summary["log_likelihood"] == pytest.approx(expected, abs=1e-5)
+
+
 def test_standard_errors_follow_from_the_dense_information():
     people, bare = inherited(5, ["maternal", "repeated", "weights"], 1, animals=150)
     summary = canonblup.reml(bare, **people.frames()).summary

@@ -7,7 +7,7 @@ import numpy as np
 from canonblup.io.errors import InputError, listed
 from canonblup.io.model_file import Effect, ModelFile
 from canonblup.job import Job, log
-from canonblup.memory import RUNTIME, format_size, sparse_assembly_bytes
+from canonblup.memory import sparse_assembly_bytes
 from canonblup.prepare.covariances import Covariances
 from canonblup.prepare.data import Data
 from canonblup.prepare.system import System
@@ -19,6 +19,7 @@ from canonblup.solvers.reml.likelihood import Likelihood
 from canonblup.solvers.reml.search import climb, floored
 from canonblup.solvers.sparse.assembly import Incidence, Levels
 from canonblup.solvers.sparse.equations import SparseEquations
+from canonblup.variance.budget import SUBSET
 from canonblup.variance.components import Component, components
 from canonblup.variance.findings import describe
 from canonblup.variance.reading import read_terms
@@ -54,7 +55,7 @@ def analyse(job: Job, data: Data) -> Problem:
     """Orders the equations and checks that their factor will fit, without computing it."""
     model, parts = job.model, components(job.model)
     assembly = sparse_assembly_bytes(model, len(data.animals), data.census.records)
-    _require(job, data, assembly, "at least")
+    _require(job, data, assembly, "at least ")
     system, (records, blocks, incidences) = read_terms(job, data, _unit_covariances(model))
     random, blocks, incidences = _selecting(model, system, blocks, incidences)
     mean_weight = np.exp(np.log(records.weight).mean())
@@ -89,7 +90,7 @@ def analyse(job: Job, data: Data) -> Problem:
     for b, dropped in plain.dropped.items():
         equations.dropped[equations.at(b)] = dropped
     likelihood = Likelihood(equations, random, float(constant))
-    _require(job, data, assembly + likelihood.nbytes, "about")
+    _require(job, data, assembly + likelihood.nbytes, "about ")
 
     units = [np.outer(deviation[part.traits], deviation[part.traits]) for part in parts]
     units[-1] *= mean_weight
@@ -103,7 +104,13 @@ def fit(job: Job, problem: Problem, most_iterations: int) -> Fit:
             "Iteration %d (%s): log-likelihood %.6f", number, iterate.step, iterate.log_likelihood
         )
 
-    summit = climb(problem.likelihood, problem.start, most_iterations, report)
+    try:
+        summit = climb(problem.likelihood, problem.start, most_iterations, report)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"{job.model.name}: the likelihood cannot be computed ({error}). Look for a weight, a "
+            "covariate or a starting value that is out of proportion."
+        ) from error
     if (combination := summit.collapsing) is not None:
         names = [t for t, part in zip(job.model.traits, combination, strict=True) if part**2 > 1e-4]
         what = f"a combination of {listed(names)}" if len(names) > 1 else listed(names)
@@ -199,12 +206,12 @@ def _check_traits(
         raise InputError(f"{model.name}: traits: {trait!r} {fault}.")
 
 
-def _require(job: Job, data: Data, needed: int, hedge: str) -> None:
-    if needed > job.budget.usable:
-        raise TooLargeError(
-            f"AI-REML for {len(data.animals):,} animals, {data.census.records:,} records and "
-            f"{len(job.model.traits)} trait(s) needs {hedge} {format_size(needed + RUNTIME)} of "
-            f"memory, but the budget is {format_size(job.budget.limit)}. Estimate from a subset: "
-            "some whole herds or recent years with their ancestors only, or two or three traits "
-            "at a time. Or raise --memory."
-        )
+def _require(job: Job, data: Data, needed: int, how: str) -> None:
+    what = (
+        f"The equations of AI-REML for {len(data.animals):,} animals, {data.census.records:,} "
+        f"records and {len(job.model.traits)} trait(s)"
+    )
+    try:
+        job.budget.require(needed, what, how=how, remedy=SUBSET)
+    except InputError as error:
+        raise TooLargeError(str(error)) from None

@@ -24,14 +24,17 @@ def estimate(job: Job, data: Data, choice: Choice) -> tuple[Method, Fit]:
         problem = None if choice.method == "tridiagonal" else _ai_problem(job, data, choice)
     method: Method = "ai" if problem else "tridiagonal"
     log.info("Method: %s", method)
+    most = choice.max_iterations or MAX_ITERATIONS
     threads = 1 if problem and problem.seconds < _THREADED_FROM else job.options.threads
     with job.stage("fit"), threadpool_limits(threads):
         if problem:
-            fit = ai.fit(job, problem, choice.max_iterations or MAX_ITERATIONS)
+            fit = ai.fit(job, problem, most)
         else:
             fit = tridiagonal.fit(job, data, choice.search or "profile")
     if not fit.converged:
-        remedy = "Raise --max-iterations" if problem else "Try --method ai"
+        remedy = "Try --method ai"
+        if problem:
+            remedy = "Raise --max-iterations" if len(fit.history) > most else "Check the data"
         raise NotConvergedError(
             f"REML did not converge: after {len(fit.history) - 1} iteration(s) the log-likelihood "
             f"is {fit.log_likelihood:.4f}, short of its maximum. {remedy}, give starting values "

@@ -97,7 +97,7 @@ class Likelihood:
             self.at(point.matrices)
         precisions = records.precisions(point.matrices[-1])[0]
         scaled = (precisions[self._kind] @ point.residuals[..., None])[..., 0]
-        inverse_roots: dict[int, Floats] = {b: np.linalg.inv(r) for b, r in point.roots.items()}
+        inverse_roots = {b: np.linalg.inv(r).astype(float) for b, r in point.roots.items()}
         information, rounding = self._information(point, precisions, scaled, inverse_roots)
 
         self._factorised = None

@@ -118,7 +118,8 @@ class SparseEquations:
         if not width:
             return np.empty((count, 0), np.int64)
         first = self.pattern.position[self._nodes[block] :][:count]
-        return np.add.outer(first, np.arange(width))
+        numbers: Ints = first[:, None] + np.arange(width)
+        return numbers
 
     def factorise(self, residual: Floats, loadings: Sequence[Floats] | None = None) -> float:
         """Returns log |C| of the equations that are kept. `loadings` replace the terms' own.

@@ -85,7 +85,7 @@ def _eliminate(starts: Ints, joined: Ints) -> Ints:
                     continue
                 beyond += weight[e] if state[e] == _NODE else outside[e]
                 joined[end], end = e, end + 1
-                signature += (np.int64(e) + 1) ** 2
+                signature += (int(e) + 1) ** 2
             joined[end], length[i] = p, end + 1 - starts[i]
             degree[i] = min(degree[i], beyond)
 
