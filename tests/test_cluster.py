@@ -161,6 +161,7 @@ def test_the_answer_is_the_local_one_and_right(cluster, local):
         {"method": "block"},
         {"method": "diagonal", "approximate": True},
         {"reduced": True},
+        {"reliability": "approximate"},
         {"trait_models": "blocks"},
         {"trait_models": "duplication", "approximate": True},
     ],
@@ -377,6 +378,12 @@ def test_an_unreachable_scheduler(tmp_path, listens):
 @pytest.mark.parametrize("scheduler", ["", " ", 8786, True, "nothing://127.0.0.1:1"])
 def test_what_is_no_address(tmp_path, scheduler):
     assert "tcp://HOST:" in refusal(scheduler, tmp_path)
+
+
+def test_the_cluster_is_checked_before_ingest(tmp_path):
+    with pytest.raises(InputError, match="Cannot reach"):
+        HERD.run(scheduler="nothing://127.0.0.1:1", store=tmp_path)
+    assert not list((tmp_path / "data").iterdir())
 
 
 def test_a_closed_client(cluster, tmp_path):

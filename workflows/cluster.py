@@ -28,7 +28,7 @@ def start_cluster(given: argparse.Namespace) -> Any:
             scheduler_kwargs=NO_DASHBOARD,
         )
     try:
-        from dask_jobqueue import SLURMCluster
+        from dask_jobqueue.slurm import SLURMCluster
     except ImportError:
         sys.exit("Error: --slurm needs dask-jobqueue. Install canonblup with its 'slurm' extra.")
     return SLURMCluster(

@@ -8,10 +8,10 @@ from dataclasses import replace
 from threading import Lock
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import psutil
 from distributed import get_worker
+from distributed.protocol.pickle import dumps
 from numpy.typing import NDArray
 
 from canonblup.io.errors import InputError
@@ -29,7 +29,7 @@ _SHARE = 0.6  # of a worker's memory limit; Dask spills above 0.7, and pauses at
 def pack(message: Any) -> Frames:
     """Arrays are not copied."""
     buffers: list[pickle.PickleBuffer] = []
-    head = cloudpickle.dumps(message, protocol=5, buffer_callback=buffers.append)
+    head = dumps(message, protocol=5, buffer_callback=buffers.append)
     return [np.frombuffer(part, np.uint8) for part in (head, *(b.raw() for b in buffers))]
 
 
@@ -50,6 +50,7 @@ class Shelf:
         self._chunks: dict[int, Chunk] = {}
         self._lock = Lock()
         self._room, self._with_values = 0, True
+        self._limit, self._threads = 0, 1
 
     async def ping(self) -> None:
         return
