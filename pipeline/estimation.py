@@ -75,8 +75,9 @@ def reml(
 def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     import polars as pl
 
-    from canonblup.prepare.covariances import _order_warnings
+    from canonblup.prepare.covariances import order_warnings
     from canonblup.prepare.data import prepare
+    from canonblup.publish.overview import data_overview
     from canonblup.publish.problems import write_problems
     from canonblup.variance.budget import EstimationBudget
     from canonblup.variance.choice import estimate
@@ -84,7 +85,7 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     from canonblup.variance.summary import summarise, tables
 
     job.budget = EstimationBudget(job.options.memory)
-    job.warn(*_order_warnings(job.model))
+    job.warn(*order_warnings(job.model))
     data = prepare(job)
     job.store.commit()  # the chunks serve the next attempt, whatever becomes of this one
     method, fit = estimate(job, data, choice)
@@ -100,7 +101,10 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
         "problems": len(problems),
     }
     frames, model = tables(summary, fit) | {"problems": problems}, with_estimates(job, summary)
-    summary = _publish(job, model, frames, summary, out) if out else summary | job.provenance()
+    if out:
+        summary = _publish(job, model, frames, summary, data_overview(job, data), out)
+    else:
+        summary |= job.provenance()
     named = {name: frames[name] for name in _TABLES}
     return Estimation(**named, profile=frames.get("profile"), model=model, summary=summary)
 
@@ -110,6 +114,7 @@ def _publish(
     model: dict[str, Any],
     frames: "dict[str, pl.DataFrame]",
     summary: dict[str, Any],
+    overview: dict[str, Any],
     out: Location,
 ) -> dict[str, Any]:
     from canonblup.variance.estimated_model import stage_model
@@ -123,5 +128,5 @@ def _publish(
                 if job.options.csv:
                     write_csv(parquet, publication.stage(f"{name}.csv"))
             target = publication.stage("report.html")
-            write_report(target, "reml", job.model, summary | job.provenance(), {})
+            write_report(target, "reml", job.model, summary | job.provenance(), overview)
         return publication.finish(summary | job.provenance())

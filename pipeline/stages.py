@@ -25,6 +25,12 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
     job.warn(*given.warnings)
     data = prepare(job)
     system, solved, further = _evaluate(job, data, given, problem)
+    if solved.ending.groups_confounded:
+        job.warn(
+            "The data cannot separate some fixed groups from each other or from the fixed effects, "
+            "so some differences between animals are not unique. Merge groups, or give "
+            "group_variance a number."
+        )
     with job.stage("publish"):
         values = animal_values(model.genetic_outputs, data, system, solved)
         if model.spec.index:

@@ -39,7 +39,7 @@ def covariances(model: ModelFile, options: Options) -> Covariances:
         },
         residual,
         canonical(genetic[:t, :t], residual)[0],
-        warnings=_order_warnings(model),
+        warnings=order_warnings(model),
     )
     if options.trait_models == "duplication":
         result = _duplicated(model, result, options.approximate)
@@ -54,7 +54,7 @@ def _padded(matrix: list[list[float]] | None, places: list[int], size: int) -> F
     return (padded + padded.T) / 2
 
 
-def _order_warnings(model: ModelFile) -> tuple[str, ...]:
+def order_warnings(model: ModelFile) -> tuple[str, ...]:
     lists = {f"random.{name}.traits": effect.traits for name, effect in model.spec.random.items()}
     lists["genetic.maternal"] = model.spec.genetic.maternal
     return tuple(

@@ -57,7 +57,7 @@ def animal_values(outputs: list[str], data: Data, system: System, solved: Solved
     genetic, groups = loading[: len(outputs)], pedigree.groups
     pinned, base = np.zeros((2, len(outputs)))
     parents = pedigree.sire[groups:], pedigree.dam[groups:]
-    if groups and pedigree.precision[0] == 0 and min(parent.min() for parent in parents) >= 0:
+    if pedigree.fixed_groups and min(parent.min() for parent in parents) >= 0:
         # All genes stem from fixed groups, so a common shift is free; their mean is set to zero.
         used = np.unique(np.concatenate([parent[parent < groups] for parent in parents]))
         pinned = genetic @ coordinates[used].mean(axis=0)

@@ -82,8 +82,7 @@ class Saved:
         x = np.zeros(model.size)
         same = entry is not None and entry.facts["problem"] == self.problem
         # Fixed groups leave directions that no equation pins, which would keep their old values.
-        fixed_groups = bool(np.any(model.pedigree.precision[: model.pedigree.groups] == 0))
-        if entry is None or (not same and (fixed_groups or self._is_wild(entry))):
+        if entry is None or (not same and (model.pedigree.fixed_groups or self._is_wild(entry))):
             return x, 1.0, "zero"
         for b, name, codes in self._blocks():
             # So may confounded fixed effects. From zero they end where those of a cold run do.
