@@ -21,11 +21,13 @@ lint: .venv/ready
 
 # mypy and import-linter do not follow the package mapping, so they read a tree of links.
 types: .venv/ready
-	rm -rf $(TREE)/canonblup
+	rm -rf $(TREE)/canonblup $(TREE)/workflows
 	mkdir -p $(TREE)
 	cp -rs $(CURDIR)/pipeline $(TREE)/canonblup
 	cp -rs $(CURDIR)/io $(CURDIR)/solvers $(TREE)/canonblup/
+	cp -rs $(CURDIR)/workflows $(TREE)/
 	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p canonblup
+	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml workflows
 	cd $(TREE) && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 # Installs the built wheel in a new environment and runs it outside the checkout.

@@ -15,6 +15,12 @@ GRAIN = 8192  # rows below which waking a thread costs more than it saves
 _SPAN = 4096  # sums are formed span by span, so they do not depend on the number of threads
 
 
+def zeros(length: int) -> Floats:
+    """A solution vector that starts a cache line, so that fewer of its rows lie across two."""
+    padded = np.zeros(length + 8)
+    return padded[-padded.ctypes.data % 64 // 8 :][:length]
+
+
 class Threads:
     """Runs a kernel on disjoint ranges; its last two arguments are the start and the stop."""
 
@@ -31,19 +37,28 @@ class Threads:
     def between(
         self, cuts: Sequence[int], function: Callable[..., Outcome], *arguments: Any
     ) -> list[Outcome]:
-        first, *others = pairwise(cuts)
-        futures = [self.pool.submit(function, *arguments, *piece) for piece in others]
+        """Threads take the pieces as they come free. Returns the outcomes in no fixed order."""
+        pieces = iter(list(pairwise(cuts)))
+
+        def drain() -> list[Outcome]:
+            return [function(*arguments, *piece) for piece in pieces]
+
+        helpers = [self.pool.submit(drain) for _ in range(min(self.count, len(cuts) - 1) - 1)]
         try:
-            outcome = function(*arguments, *first)
-        except BaseException:
-            wait(futures)
-            raise
-        return [outcome, *(future.result() for future in futures)]
+            outcomes = drain()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+        return outcomes + [outcome for helper in started for outcome in helper.result()]
+
+    def pieces(self, work: int, grain: int = GRAIN) -> int:
+        """More than there are threads, since equal ranges do not take equal time."""
+        return min(max(work // grain, 1), 3 * self.count - 2)
 
     def over(
         self, rows: int, function: Callable[..., Outcome], *arguments: Any, grain: int = GRAIN
     ) -> list[Outcome]:
-        pieces = min(max(rows // grain, 1), self.count)
+        pieces = self.pieces(rows, grain)
         return self.between([rows * k // pieces for k in range(pieces + 1)], function, *arguments)
 
     def dot(self, a: Floats, b: Floats) -> float:

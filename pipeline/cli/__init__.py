@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs itself, so that --help is instant."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -42,8 +43,11 @@ for command in (run, reml, check, validate, import_blupf90, simulate, demo):
 def main() -> None:
     # Idle BLAS threads spin, and would take cores from ours.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    gc.set_threshold(100_000)  # loading the libraries would else spend a fifth of its time there
     try:
         app(prog_name="canonblup")
     except CanonblupError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(error.exit_status)
+    finally:
+        gc.freeze()  # nothing is gained by collecting on the way out

@@ -5,7 +5,7 @@ from dataclasses import replace
 from threading import Lock
 from typing import Any
 
-import dask.threaded
+from dask.local import get_async
 from dask.task_spec import Task, TaskRef
 
 from canonblup.prepare.chunks import ChunkFile
@@ -26,7 +26,7 @@ class LocalPasses:
         """`room` is the memory for decoded chunks; those that do not fit are read in every pass."""
         self.count = 0
         self._model, self._files, self._reader, self._threads = model, files, reader, threads
-        self._ahead = threads.count + 1
+        self._ahead = 2 * threads.count
         traits = len(model.design.means)
         in_flight = max(file.rows for file in files) * (200 + 16 * traits**2)
         self._room = self._free = room - self._ahead * in_flight
@@ -55,9 +55,9 @@ class LocalPasses:
             tasks.append(Task(("pass", k), on_chunk, k, *after(k - self._ahead)))
             tasks.append(Task(("add", k), add, TaskRef(("pass", k)), *after(k - 1)))
         self.count += 1
-        dask.threaded.get(
-            {task.key: task for task in tasks}, tasks[-1].key, pool=self._threads.pool
-        )
+        # With more tasks queued than there are threads, none has to wait for the scheduler.
+        graph = {task.key: task for task in tasks}
+        get_async(self._threads.pool.submit, 2 * self._ahead, graph, tasks[-1].key, chunksize=1)
 
     def _load(self, k: int, values: bool) -> tuple[Chunk, Links]:
         known = self._cache.get(k)

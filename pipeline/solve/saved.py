@@ -3,6 +3,7 @@ that gives them meaning, so they can start a run with other animals, covariances
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,20 @@ from canonblup.io.store.store import Store
 from canonblup.prepare.data import Data
 from canonblup.prepare.system import System
 from canonblup.solvers.compiled import Flags, Floats, Ints
+from canonblup.solvers.iteration.coarse import all_fixed_are_small
 from canonblup.solvers.model import ANIMALS
 from canonblup.solvers.pedigree.relationship import inherit
+from canonblup.solvers.threads import Threads, zeros
 
 KIND = ROLE = "solutions"
-_FILE_ROWS = 500_000
+_FILE_ROWS = 250_000
 _WILD = 10.0
 
 
 @dataclass(frozen=True)
 class Saved:
     store: Store
+    threads: Threads
     system: System
     data: Data
     problem: str  # a digest of the inputs, the model and the options
@@ -54,17 +58,18 @@ class Saved:
         return any(before.get(name, 0) > _WILD * now for name, now in self._spreads().items())
 
     def save(self, x: Floats, condition: float, finished: bool) -> None:
-        model, files = self.system.model, list[File]()
+        model, pieces = self.system.model, list[dict[str, Any]]()
         blocks: dict[str, Any] = {}
         for b, name, codes in self._blocks():
-            rows, first = model.part(x, b), len(files)
+            rows, first = model.part(x, b), len(pieces)
             for start in range(0, len(rows), _FILE_ROWS):
                 piece = slice(start, start + _FILE_ROWS)
                 columns = {f"x{j}": column for j, column in enumerate(rows[piece].T)}
-                files.append(self.store.write(ROLE, [{"code": codes[piece]} | columns]))
+                pieces.append({"code": codes[piece]} | columns)
             block = model.blocks[b]
             loading = dict(zip(block.outputs, block.loading.tolist(), strict=True))
-            blocks[name] = {"files": [first, len(files)], "loading": loading}
+            blocks[name] = {"files": [first, len(pieces)], "loading": loading}
+        files = list(self.threads.pool.map(lambda piece: self.store.write(ROLE, [piece]), pieces))
         facts = {
             "problem": self.problem,
             "finished": finished,
@@ -79,14 +84,14 @@ class Saved:
     def start(self) -> tuple[Floats, float, str]:
         """Starting solutions, the condition number last seen, and where they come from."""
         model, entry = self.system.model, self.store.get(KIND, "")
-        x = np.zeros(model.size)
+        x = zeros(model.size)
         same = entry is not None and entry.facts["problem"] == self.problem
         # Fixed groups leave directions that no equation pins, which would keep their old values.
         if entry is None or (not same and (model.pedigree.fixed_groups or self._is_wild(entry))):
             return x, 1.0, "zero"
         for b, name, codes in self._blocks():
-            # So may confounded fixed effects. From zero they end where those of a cold run do.
-            wanted = same or model.blocks[b].prior != "fixed"
+            # So may confounded fixed effects, unless the coarse solve can pin them all.
+            wanted = same or all_fixed_are_small(model) or model.blocks[b].prior != "fixed"
             if wanted and name in entry.facts["blocks"] and len(codes):
                 found = self._fill(entry, name, b, codes, model.part(x, b))
                 if b == ANIMALS:
@@ -105,17 +110,20 @@ class Saved:
         row_of = np.full(codes.max() + 2, -1, np.int32)  # the last is for all other codes
         row_of[codes] = np.arange(len(codes), dtype=np.int32)
         row_of[-1] = -1
-        found, first = np.zeros(len(rows), np.bool_), 0
-        for file in entry.files[slice(*old["files"])] if width else ():
+        found = np.zeros(len(rows), np.bool_)
+
+        def read(file: File, first: int) -> None:
             columns = self.store.arrays(file)
             target = row_of[np.minimum(columns.pop("code"), len(row_of) - 1)]
             if b == ANIMALS:
                 now = {group: g for g, group in enumerate(self.data.animals.groups)}
                 groups = entry.facts["groups"][first : first + file.rows]
                 target[: len(groups)] = [now.get(group, -1) for group in groups]
-                first += file.rows
             values = np.stack(list(columns.values())).T @ change.T
             if (target < 0).any():
                 values, target = values[target >= 0], target[target >= 0]
             rows[target], found[target] = values, True
+
+        files = entry.files[slice(*old["files"])] if width else []
+        list(self.threads.pool.map(read, files, accumulate([0, *(file.rows for file in files)])))
         return found

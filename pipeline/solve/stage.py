@@ -58,7 +58,7 @@ def open_passes(job: Job, data: Data, system: System) -> Iterator[Passes]:
 
 
 def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) -> Solved:
-    options, saved = job.options, Saved(job.store, system, data, problem)
+    options, saved = job.options, Saved(job.store, job.threads, system, data, problem)
     x, condition, start = saved.start()
     log.info("Solving %s equations, starting from: %s", f"{system.equations:,}", start)
     spectrum = Spectrum(condition)

@@ -30,6 +30,17 @@ def smooth_directions(pedigree: Pedigree, shares: int) -> Singles:
     return directions
 
 
+def small_fixed_blocks(model: Model) -> list[int]:
+    room = (800 if model.records < 100_000 else 256) // len(model.design.means)
+    fixed = [b for b, block in enumerate(model.blocks) if block.prior == "fixed"]
+    fixed.sort(key=lambda b: model.blocks[b].levels)
+    return fixed[: np.count_nonzero(np.cumsum([model.blocks[b].levels for b in fixed]) <= room)]
+
+
+def all_fixed_are_small(model: Model) -> bool:
+    return len(small_fixed_blocks(model)) == sum(block.prior == "fixed" for block in model.blocks)
+
+
 class Coarse:
     def __init__(self, model: Model, threads: Threads) -> None:
         self.model, self.threads = model, threads
@@ -44,20 +55,15 @@ class Coarse:
         self._roles = {term.maternal: term.loading[:, : model.inherited] for term in animal_terms}
         self._smooth_columns = len(self._roles) * self._smooth.shape[1]
 
-        room = (800 if model.records < 100_000 else 256) // len(model.design.means)
         self.blocks: dict[int, int] = {}  # the first column of each fixed block taken in
         self.columns = self._smooth_columns
-        for b in sorted(range(len(model.blocks)), key=lambda b: model.blocks[b].levels):
-            block = model.blocks[b]
-            if block.prior == "fixed" and block.levels <= room:
-                self.blocks[b] = self.columns
-                self.columns += block.levels
-                room -= block.levels
-        fixed = sum(block.prior == "fixed" for block in model.blocks)
-        self.complete = shares == model.pedigree.groups and len(self.blocks) == fixed
+        for b in small_fixed_blocks(model):
+            self.blocks[b] = self.columns
+            self.columns += model.blocks[b].levels
+        self.complete = shares == model.pedigree.groups and all_fixed_are_small(model)
         traits = len(model.design.means)
         self._whole, self._taken = np.zeros((2, self.columns, self.columns, traits, traits))
-        self._inverse = np.empty((0, 0))
+        self._inverse = self._pin = np.empty((0, 0))
         self.groups_confounded = False
 
     def send(self, links: Links) -> tuple[Ints, Singles, int]:
@@ -105,7 +111,11 @@ class Coarse:
         # A fixed group may be unseen in some coordinate, where its diagonal is rounding error.
         diagonal[:genetic] = np.maximum(diagonal[:genetic], 1e-4)
         scale = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(whole)), where=diagonal > 0)
-        values, vectors = np.linalg.eigh((whole - taken) * np.outer(scale, scale))
+        scaled = (whole - taken) * np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(scaled[genetic:, genetic:])
+        determined = vectors[:, values > _CONFOUNDED / 100]
+        self._pin = scale[genetic:, None] * determined @ determined.T * np.sqrt(diagonal[genetic:])
+        values, vectors = np.linalg.eigh(scaled)
         vectors *= scale[:, None]
         self._inverse = vectors / np.where(values > _CONFOUNDED, values, 1.0) @ vectors.T
         if genetic and pedigree.fixed_groups:
@@ -118,6 +128,14 @@ class Coarse:
         sample = animals[:: len(animals) // 100_000 + 1].astype(np.float64)
         spread = np.kron(np.cov(sample.T, bias=True), np.eye(self.model.inherited))
         return bool(np.sum(free * (spread @ free)) > 1e-8 * scale[0] ** 2)
+
+    def pin(self, x: Floats) -> None:
+        """Of the equal solutions for confounded fixed effects, takes the shortest, so that neither
+        the start nor the method shows in them."""
+        parts = [self.model.part(x, b) for b in self.blocks]
+        pinned = self._pin @ np.concatenate([np.empty(0), *(part.ravel() for part in parts)])
+        for part in parts:
+            part.flat, pinned = pinned[: part.size], pinned[part.size :]
 
     def solve(self, right: Floats, out: Floats) -> None:
         """Adds its correction to `out`."""

@@ -55,9 +55,9 @@ def iterate(
     passes, threads, ending = equations.passes, equations.threads, Ending()
     first = survey(equations, x, methods.VIEWS[settings.method])
     solver = methods.preconditioner(equations, first, settings.method, settings.fixed_apart)
-    gradient, right_norm = first.gradient, first.right_norm
-    safety = _SAFETY if first.coarse.complete else _SAFETY_IF_INCOMPLETE
-    ending.groups_confounded = first.coarse.groups_confounded
+    gradient, right_norm, coarse = first.gradient, first.right_norm, first.coarse
+    safety = _SAFETY if coarse.complete else _SAFETY_IF_INCOMPLETE
+    ending.groups_confounded = coarse.groups_confounded
     del first
     if not right_norm:
         x[:], right_norm = 0.0, np.inf
@@ -93,6 +93,7 @@ def iterate(
 
         # The updated gradient drifts from the true one, so only a fresh pass may end the solve.
         if room(1):
+            coarse.pin(x)
             equations.gradient(x, gradient, ending.eliminated)
             ending.residual = residual()
             if ending.residual > 2 * now + 1e-9:

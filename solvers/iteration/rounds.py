@@ -10,6 +10,7 @@ from canonblup.solvers.compiled import Floats, Width, kernel, size
 from canonblup.solvers.iteration.preconditioner import Preconditioner
 from canonblup.solvers.model import ANIMALS
 from canonblup.solvers.passes.equations import Equations
+from canonblup.solvers.threads import zeros
 
 _WINDOW = 4  # rounds over which steps are compared; single steps of CG vary severalfold
 
@@ -28,7 +29,7 @@ def conjugate_gradients(
     """The error is the sum of all steps to come. They are taken to shrink from the recent ones
     at the worst rate that the condition number allows, which the Lanczos matrix estimates."""
     threads = equations.threads
-    uphill, scratch = np.zeros(len(x)), np.empty(len(x))
+    uphill, scratch = zeros(len(x)), zeros(len(x))
     alphas: list[float] = []
     betas: list[float] = []
     steps: list[float] = []
@@ -65,7 +66,7 @@ def jacobi(
     """
     threads = equations.threads
     relaxation = 0.5  # the steps and the coarse solve each have eigenvalues up to 1
-    move, update = np.zeros(len(x)), np.empty(len(x))
+    move, update = zeros(len(x)), zeros(len(x))
     run = 0
     while True:
         solver.solve(gradient, update)

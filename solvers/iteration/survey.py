@@ -15,6 +15,7 @@ from canonblup.solvers.passes.chunk import Chunk
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.information import View, coarse_information, level_information
 from canonblup.solvers.passes.links import Links
+from canonblup.solvers.threads import zeros
 from canonblup.solvers.triangles import packed
 
 _NOISE = 1e-12  # of the records' norm: a right-hand side below this is rounding error
@@ -35,8 +36,8 @@ def survey(equations: Equations, start: Floats, view: View) -> Survey:
         b: np.zeros((block.levels, packed(block.width)), np.float32)
         for b, block in enumerate(model.blocks)
     }
-    at_zero = np.zeros(model.size)
-    gradient = np.empty(model.size) if warm else at_zero
+    at_zero = zeros(model.size)
+    gradient = zeros(model.size) if warm else at_zero
     if warm:
         equations.prior(start, gradient)
     squares = 0.0

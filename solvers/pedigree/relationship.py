@@ -71,7 +71,7 @@ class Walk:
         bounds, steps, done = self.pedigree.generations, [], 0
         for k in np.flatnonzero(np.diff(work[bounds]) >= 2 * GRAIN):
             start, stop = int(bounds[k]), int(bounds[k + 1])
-            pieces = min(self.threads.count, int(work[stop] - work[start]) // GRAIN)
+            pieces = self.threads.pieces(int(work[stop] - work[start]), GRAIN)
             shares = np.linspace(work[start], work[stop], pieces + 1)[1:-1].astype(work.dtype)
             steps += [[done, start], [start, *np.searchsorted(work, shares).tolist(), stop]]
             done = stop
