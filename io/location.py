@@ -10,6 +10,8 @@ import xxhash
 
 from canonblup.io.store import remote
 
+PathLike = str | os.PathLike[str]
+
 DRAFT = ".canonblup-draft"
 _BLOCK = 1 << 20
 
@@ -24,7 +26,7 @@ class Location:
     url: str  # an absolute local path, or a URL
 
     @classmethod
-    def of(cls, path: "str | os.PathLike[str]", base: "Location | None" = None) -> "Location":
+    def of(cls, path: PathLike, base: "Location | None" = None) -> "Location":
         text = os.fspath(path).removeprefix("file://")
         if "://" in text:
             return cls(text.rstrip("/"))

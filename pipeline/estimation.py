@@ -1,16 +1,15 @@
 """`reml`: variance components from a model file."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from canonblup.evaluation import PathLike
-from canonblup.io.csv_export import write_csv
-from canonblup.io.location import Location
+from canonblup.io.location import Location, PathLike
 from canonblup.io.model_file import ModelSource, load_model
-from canonblup.io.report import write_report
-from canonblup.io.results import publishing, refuse_foreign
+from canonblup.io.results import refuse_foreign
 from canonblup.job import Job, open_job, storage_errors
 from canonblup.options import Options
+from canonblup.outputs import data_counts, file_names, publish
 from canonblup.variance.options import Choice, Method, Search
 
 if TYPE_CHECKING:
@@ -64,10 +63,8 @@ def reml(
     check_reach(file, None, choice)
     folder = None if out is None else Location.of(out)
     if folder:
-        formats = ("parquet", "csv") if csv else ("parquet",)
-        names = [f"{table}.{ending}" for table in _TABLES for ending in formats]
         with storage_errors(folder):
-            refuse_foreign(folder, ["model.toml", "report.html", *names])
+            refuse_foreign(folder, ["model.toml", *file_names(_TABLES, csv)])
     with open_job(file, options, None if store is None else Location.of(store), folder) as job:
         return _conduct(job, choice, folder)
 
@@ -81,7 +78,7 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     from canonblup.publish.problems import write_problems
     from canonblup.variance.budget import EstimationBudget
     from canonblup.variance.choice import estimate
-    from canonblup.variance.estimated_model import with_estimates
+    from canonblup.variance.estimated_model import stage_model, with_estimates
     from canonblup.variance.summary import summarise, tables
 
     job.budget = EstimationBudget(job.options.memory)
@@ -91,42 +88,13 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     method, fit = estimate(job, data, choice)
     job.warn(*fit.boundary.values(), *fit.warnings)
     problems = pl.DataFrame(job.store.table(write_problems(job)))
-    moments = data.census.moments
-    summary = {"method": method} | summarise(job.model, fit)
-    summary |= {
-        "animals": len(data.animals),
-        "records": data.census.records,
-        "records_without_traits": data.census.empty,
-        "observations": {t: moments[f"y{j}"].count for j, t in enumerate(job.model.traits)},
-        "problems": len(problems),
-    }
+    summary = {"method": method} | summarise(job.model, fit) | data_counts(job, data)
+    summary |= {"records_without_traits": data.census.empty, "problems": len(problems)}
     frames, model = tables(summary, fit) | {"problems": problems}, with_estimates(job, summary)
     if out:
-        summary = _publish(job, model, frames, summary, data_overview(job, data), out)
+        details, model_first = data_overview(job, data), partial(stage_model, job, model)
+        summary = publish(job, out, "reml", frames, summary, details, model_first)
     else:
         summary |= job.provenance()
     named = {name: frames[name] for name in _TABLES}
     return Estimation(**named, profile=frames.get("profile"), model=model, summary=summary)
-
-
-def _publish(
-    job: Job,
-    model: dict[str, Any],
-    frames: "dict[str, pl.DataFrame]",
-    summary: dict[str, Any],
-    overview: dict[str, Any],
-    out: Location,
-) -> dict[str, Any]:
-    from canonblup.variance.estimated_model import stage_model
-
-    with publishing(out) as publication:
-        with job.stage("publish"):
-            stage_model(job, model, publication)
-            for name, frame in frames.items():
-                with (parquet := publication.stage(f"{name}.parquet")).open("wb") as file:
-                    frame.write_parquet(file)
-                if job.options.csv:
-                    write_csv(parquet, publication.stage(f"{name}.csv"))
-            target = publication.stage("report.html")
-            write_report(target, "reml", job.model, summary | job.provenance(), overview)
-        return publication.finish(summary | job.provenance())

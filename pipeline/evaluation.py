@@ -1,17 +1,15 @@
 """`run`: breeding values from a model file."""
 
-import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from canonblup.io.csv_export import write_csv
-from canonblup.io.location import Location, digest
+from canonblup.io.location import Location, PathLike, digest
 from canonblup.io.model_file import ModelSource, load_model
-from canonblup.io.report import write_report
-from canonblup.io.results import publishing, refuse_foreign
+from canonblup.io.results import refuse_foreign
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job, log, open_job
 from canonblup.options import Method, Options, Reliability, TraitModels
+from canonblup.outputs import file_names, publish
 from canonblup.rerun import (
     MOVERS,
     PUBLISHED,
@@ -24,8 +22,6 @@ from canonblup.rerun import (
 
 if TYPE_CHECKING:
     import polars as pl
-
-PathLike = str | os.PathLike[str]
 
 _KIND = "result"
 _TABLES = ("breeding_values", "effects", "problems")
@@ -101,8 +97,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
 
         covariances(job.model, job.options)  # refuses before any work
     if out:
-        formats = ("parquet", "csv") if job.options.csv else ("parquet",)
-        refuse_foreign(out, ["report.html", *(f"{t}.{f}" for t in _TABLES for f in formats)])
+        refuse_foreign(out, file_names(_TABLES, job.options.csv))
     with job.stage("fingerprint"):
         inputs = describe_inputs(job)
     result, last = job.store.get(_KIND, ""), job.store.get(PUBLISHED, "")
@@ -130,13 +125,16 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
             log.info("Since the last result: %s", line)
     elif job.store.damaged:
         job.warn("The store holds no sound earlier result, so there is no comparison.")
-    shown = Entry(tables, result.facts)
-    summary = _publish(job, shown, summary, out) if out else summary | job.provenance()
+    if out:
+        by_role = {file.role: file for file in tables}
+        summary = publish(job, out, "run", by_role, summary, result.facts["overview"])
+    else:
+        summary |= job.provenance()
     # Only a published result may become the one that the next run is compared with.
     job.store.put(_KIND, "", result)
     job.store.put(PUBLISHED, "", baseline(job, result, inputs))
     job.store.commit()
-    return shown, summary
+    return Entry(tables, result.facts), summary
 
 
 def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
@@ -152,20 +150,3 @@ def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
     facts = {"warnings": job.warnings[passing:], "chunks": sum(job.chunks.values())}
     no_movers = job.store.write(MOVERS, [NO_MOVERS.to_arrow()])  # for a rerun with no change
     return Entry([*computed.files, no_movers], computed.facts | facts)
-
-
-def _publish(job: Job, result: Entry, summary: dict[str, Any], out: Location) -> dict[str, Any]:
-    with publishing(out) as publication:
-        with job.stage("publish"):
-            for file in result.files:
-                publication.copy(f"{file.role}.parquet", job.store.locate(file), file.checksum)
-                if job.options.csv:
-                    write_csv(job.store.locate(file), publication.stage(f"{file.role}.csv"))
-            write_report(
-                publication.stage("report.html"),
-                "run",
-                job.model,
-                summary | job.provenance(),
-                result.facts["overview"],
-            )
-        return publication.finish(summary | job.provenance())

@@ -8,6 +8,7 @@ from canonblup import reliability
 from canonblup.io.store.manifest import Entry
 from canonblup.job import Job
 from canonblup.memory import release_freed
+from canonblup.outputs import data_counts
 from canonblup.prepare.covariances import Covariances
 from canonblup.prepare.data import Data, prepare
 from canonblup.prepare.system import System, build_system
@@ -47,10 +48,8 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
         "converged": True,
         "passes": solved.passes,
         "equations": system.equations,
-        "animals": len(data.animals),
-        "records": data.census.records,
+        **data_counts(job, data),
         "records_without_traits": data.census.empty,
-        "observations": {t: data.census.moments[f"y{j}"].count for j, t in enumerate(model.traits)},
         "problems": files[-1].rows,
         "relative_residual": solved.ending.residual,
         "start": solved.start,

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from canonblup.evaluation import PathLike
-from canonblup.io.location import Location
+from canonblup.io.location import Location, PathLike
 from canonblup.io.model_file import ModelFile, ModelSource, load_model
-from canonblup.io.results import publishing, refuse_foreign, result_names
+from canonblup.io.results import refuse_foreign, result_names
 from canonblup.io.store.store import open_store
 from canonblup.job import Job, open_job, storage_errors
 from canonblup.options import Options
+from canonblup.outputs import file_names, publish
 from canonblup.release import adopt
 
 if TYPE_CHECKING:
@@ -103,16 +103,18 @@ def _validate(
             | compared.facts
             | {"problems": problems.height}
         )
-        result = Validation(table, tables.animal_table(model, compared), problems, summary)
+        frames = table, tables.animal_table(model, compared), problems
         if out:
-            summary |= _publish(job, result, tables.report_details(model, compared), out)
-        summary |= job.provenance()
-        return result
+            named = dict(zip(_TABLES, frames, strict=True))
+            details = tables.report_details(model, compared)
+            summary = publish(job, out, "validate", named, summary, details)
+        else:
+            summary |= job.provenance()
+        return Validation(*frames, summary)
 
 
 def _check_folder(job: Job, out: Location) -> None:
-    formats = ("parquet", "csv") if job.options.csv else ("parquet",)
-    refuse_foreign(out, ["report.html", *(f"{t}.{f}" for t in _TABLES for f in formats)])
+    refuse_foreign(out, file_names(_TABLES, job.options.csv))
     if "breeding_values.parquet" in result_names(out):
         job.warn(f"The validation replaces the summary, report and problems of the run in {out}.")
 
@@ -129,23 +131,3 @@ def _warn_of_gaps(job: Job, table: "pl.DataFrame") -> None:
                 f"{trait!r}: the {statistic.replace('_', ' ')} has no interval. The cut records "
                 "add nothing, or the earlier ones cannot tell a fixed group from the fixed effects."
             )
-
-
-def _publish(
-    job: Job, result: Validation, details: dict[str, Any], out: Location
-) -> dict[str, Any]:
-    from canonblup.io.csv_export import write_csv
-    from canonblup.io.report import write_report
-
-    frames = result.statistics, result.animals, result.problems
-    with publishing(out) as publication:
-        with job.stage("publish"):
-            for name, frame in zip(_TABLES, frames, strict=True):
-                parquet = publication.stage(f"{name}.parquet")
-                with parquet.open("wb") as file:
-                    frame.write_parquet(file)
-                if job.options.csv:
-                    write_csv(parquet, publication.stage(f"{name}.csv"))
-            summary = result.summary | job.provenance()
-            write_report(publication.stage("report.html"), "validate", job.model, summary, details)
-        return publication.finish(result.summary | job.provenance())

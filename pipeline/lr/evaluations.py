@@ -17,6 +17,7 @@ from canonblup.io.store.store import Store
 from canonblup.job import Job, log
 from canonblup.lr.cut import Cut, EarlyRecords, count_sides
 from canonblup.memory import release_freed
+from canonblup.outputs import data_counts
 from canonblup.prepare.covariances import Covariances
 from canonblup.prepare.data import Data, prepare
 from canonblup.prepare.system import System, build_system
@@ -61,11 +62,7 @@ class _Side:
         return values.genetic(slice(None)), {
             "passes": solved.passes,
             "equations": system.equations,
-            "animals": len(data.animals),
-            "records": data.census.records,
-            "observations": {
-                name: data.census.moments[f"y{j}"].count for j, name in enumerate(job.model.traits)
-            },
+            **data_counts(job, data),
             "relative_residual": solved.ending.residual,
         }
 
