@@ -1,5 +1,6 @@
 """The page of `run`."""
 
+from canonblup.io.components import components
 from canonblup.io.model_file import ModelFile
 from canonblup.io.report.charts import bar_chart, gallery, line_chart
 from canonblup.io.report.inputs import Facts, full_page, messages, model_section
@@ -15,7 +16,7 @@ from canonblup.io.report.page import (
     Text,
     Tiles,
 )
-from canonblup.io.report.variances import given_components
+from canonblup.io.report.variances import given_variance
 from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent
 
 _RECENT_YEARS = _MOVERS = 10
@@ -63,7 +64,7 @@ def _yearly_change(years: list[int], means: list[float], sizes: list[int]) -> fl
 
 
 def _trends(model: ModelFile, details: Facts) -> Section:
-    trends, genetic = details["trends"], given_components(model)[0]
+    trends, genetic = details["trends"], components(model)[0]
     years, sizes, means = trends["years"], trends["animals"], trends["means"]
     if not years:
         text = "Trends need birth years: give the pedigree a column “born” of years or dates."
@@ -75,7 +76,7 @@ def _trends(model: ModelFile, details: Facts) -> Section:
         slope, note = _yearly_change(years[recent], means[name][recent], sizes[recent]), ""
         if slope is not None:
             note = f"{number(slope, sign='+')} a year"
-            if variance := genetic.variance(name):
+            if variance := given_variance(genetic, name):
                 note += f", or {fixed(slope / variance**0.5, 3, '+')} genetic SD"
         charts += line_chart(name, note, "Birth year", years, means[name], level=0)
     inbred = [100 * mean for mean in means["inbreeding"]]

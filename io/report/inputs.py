@@ -5,11 +5,17 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from canonblup.io.components import components
 from canonblup.io.location import digest
 from canonblup.io.model_file import Effect, ModelFile
 from canonblup.io.report.charts import bar
 from canonblup.io.report.page import Block, Bullets, Cell, Fold, Grid, Page, Section, Table, Text
-from canonblup.io.report.variances import correlation_table, given_components, phenotypic_variance
+from canonblup.io.report.variances import (
+    correlation_table,
+    given_correlations,
+    given_variance,
+    phenotypic_variance,
+)
 from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent, some
 
 Facts = dict[str, Any]
@@ -90,22 +96,22 @@ def _form(effect: Effect) -> str:
 
 
 def _covariances(model: ModelFile) -> list[Block]:
-    components = given_components(model)
+    parts = components(model)
     rows: list[list[str | Cell]] = []
-    genetic, *others = components
+    genetic, *others = parts
     for j, trait in enumerate(model.traits):
-        total = phenotypic_variance(model, components, j)
-        direct = genetic.variance(trait) or 0.0
-        maternal = genetic.variance(f"{trait}_maternal") if j in model.maternal else None
+        total = phenotypic_variance(model, parts, j)
+        direct = given_variance(genetic, trait) or 0.0
+        maternal = given_variance(genetic, f"{trait}_maternal") if j in model.maternal else None
         variances = [direct, *([maternal] if model.maternal else [])]
-        variances += [component.variance(trait) for component in others]
+        variances += [given_variance(part, trait) for part in others]
         shown = [number(v) for v in (*variances, total, direct**0.5)]
         rows.append([trait, Cell(fixed(direct / total), "strong"), *shown])
     names = ["Genetic", *(["Maternal"] if model.maternal else []), *(c.name for c in others[:-1])]
     head = ["Trait", "Heritability", *names, "Residual", "Phenotypic", "Genetic SD"]
     blocks: list[Block] = [Table("Variances, as given", head, rows)]
-    several = [component for component in components if len(component.labels) > 1]
-    if tables := [correlation_table(c.name, c.labels, c.correlations()) for c in several]:
+    several = [part for part in parts if len(part.labels) > 1]
+    if tables := [correlation_table(c.name, c.labels, given_correlations(c)) for c in several]:
         few = len(model.genetic_outputs) <= _MOST_UNFOLDED_TRAITS
         blocks.append(Grid(tables, "tables") if few else Fold("Correlations", tables))
     return blocks

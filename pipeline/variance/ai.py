@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from canonblup.io.components import Component, components
 from canonblup.io.errors import InputError, listed
 from canonblup.io.model_file import Effect, ModelFile
 from canonblup.job import Job, log
@@ -20,7 +21,6 @@ from canonblup.solvers.reml.search import climb, floored
 from canonblup.solvers.sparse.assembly import Incidence, Levels
 from canonblup.solvers.sparse.equations import SparseEquations
 from canonblup.variance.budget import SUBSET
-from canonblup.variance.components import Component, components
 from canonblup.variance.findings import describe
 from canonblup.variance.reading import read_terms
 

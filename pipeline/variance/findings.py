@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from canonblup.io.components import Component
 from canonblup.solvers.compiled import Flags, Floats
 from canonblup.solvers.reml.fit import Fit, pack, unpack
 from canonblup.solvers.reml.information import uncertainty
 from canonblup.solvers.reml.search import Summit, floors
-from canonblup.variance.components import Component, parameter_names
 
 _NEAR = 1e-7  # an eigenvalue this close to its floor is on the boundary
 _ALONE = 1e-6  # a row with this little variance has none
@@ -28,7 +28,7 @@ def describe(summit: Summit, parts: list[Component], units: list[Floats], keep_r
                 matrix = loading @ loading.T
         matrices.append(matrix)
 
-    found, names = uncertainty(summit.slope, lost), parameter_names(parts)
+    found, names = uncertainty(summit.slope, lost), _parameter_names(parts)
     sizes = [len(matrix) for matrix in matrices]
     owner = np.repeat([part.name for part in parts], [n * (n + 1) // 2 for n in sizes])
     # Effects that are all predicted as 0 have no average information, but they have a gradient.
@@ -87,3 +87,13 @@ def _and(names: list[str], most: int = 8) -> str:
     if len(names) > most:
         names = [*names[:most], f"{len(names) - most} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _parameter_names(parts: list[Component]) -> list[str]:
+    return [
+        f"the {part.name} variance of {part.labels[i]!r}"
+        if i == j
+        else f"the {part.name} covariance of {part.labels[j]!r} and {part.labels[i]!r}"
+        for part in parts
+        for i, j in zip(*np.tril_indices(len(part.labels)), strict=True)
+    ]

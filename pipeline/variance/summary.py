@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from canonblup.io.components import components
 from canonblup.io.model_file import ModelFile
 from canonblup.solvers.compiled import Floats
 from canonblup.solvers.reml.fit import Fit, pack, unpack
-from canonblup.variance.components import components
 
 _MATRICES = ("covariance", "standard_error", "correlation", "correlation_standard_error")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from canonblup.io.components import components
 from canonblup.io.errors import InputError, listed
 from canonblup.io.model_file import ModelFile
 from canonblup.job import Job
@@ -21,7 +22,6 @@ from canonblup.solvers.tridiagonal.litter import LitterModel
 from canonblup.solvers.tridiagonal.several import estimate_several
 from canonblup.solvers.tridiagonal.single import estimate_one
 from canonblup.solvers.tridiagonal.stable import diagonalise
-from canonblup.variance.components import components
 from canonblup.variance.findings import describe
 from canonblup.variance.tridiagonal_design import ReducedDesign
 

@@ -1,8 +1,6 @@
-"""The covariance matrices of a model, in the order of `Fit.covariances`."""
+"""The covariance matrices of a model: genetic, the other random effects, residual."""
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from canonblup.io.model_file import ModelFile
 
@@ -25,14 +23,4 @@ def components(model: ModelFile) -> list[Component]:
             for e in model.random
         ),
         Component("residual", model.traits, every, spec.residual.covariance),
-    ]
-
-
-def parameter_names(parts: list[Component]) -> list[str]:
-    return [
-        f"the {part.name} variance of {part.labels[i]!r}"
-        if i == j
-        else f"the {part.name} covariance of {part.labels[j]!r} and {part.labels[i]!r}"
-        for part in parts
-        for i, j in zip(*np.tril_indices(len(part.labels)), strict=True)
     ]
