@@ -26,7 +26,7 @@ from canonblup.options import Options
 from canonblup.prepare.covariances import covariances
 from canonblup.prepare.data import prepare
 from canonblup.prepare.system import build_system
-from canonblup.solve.shelf import pack, unpack
+from canonblup.solve.frames import pack, unpack
 from canonblup.solve.stage import check_cluster, open_passes
 from populations import population
 

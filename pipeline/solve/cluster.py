@@ -16,7 +16,7 @@ from canonblup.memory import format_size
 from canonblup.prepare.chunks import ChunkFile
 from canonblup.solve.connection import Connection, connect
 from canonblup.solve.crew import Crew, Worker, WorkerLostError
-from canonblup.solve.reading import ChunkReader
+from canonblup.solve.reading import ChunkReader, in_flight_bytes
 from canonblup.solve.shelf import Shelf
 from canonblup.solvers.model import Model
 from canonblup.solvers.passes.chunk import Chunk
@@ -73,8 +73,7 @@ class ClusterPasses:
         self.count, self.seconds = 0, 0.0
         self._connection, self._model, self._files = connection, model, files
         self._pool = threads.pool
-        traits = len(model.design.means)
-        in_flight = max(file.rows for file in files) * (200 + 16 * traits**2)
+        in_flight = in_flight_bytes(model.design, files)
         self._most_ahead = min(max(room // 2 // in_flight, 2), len(files))
         self._free = room - self._most_ahead * in_flight
         self._links: dict[int, Links] = {}

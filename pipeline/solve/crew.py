@@ -17,7 +17,8 @@ from canonblup import __version__
 from canonblup.io.errors import InputError
 from canonblup.job import log
 from canonblup.solve.connection import Connection
-from canonblup.solve.shelf import Frames, Shelf, pack, unpack
+from canonblup.solve.frames import Frames, pack, unpack
+from canonblup.solve.shelf import Shelf
 
 _TICK = 0.25  # seconds between looks at the scheduler's list of workers
 _INSTALL = f"Install canonblup {__version__} in the workers' environment, and restart them."

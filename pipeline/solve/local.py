@@ -1,7 +1,6 @@
 """Passes on this machine's threads."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from threading import Lock
 from typing import Any
 
@@ -9,7 +8,7 @@ from dask.local import get_async
 from dask.task_spec import Task, TaskRef
 
 from canonblup.prepare.chunks import ChunkFile
-from canonblup.solve.reading import ChunkReader
+from canonblup.solve.reading import ChunkReader, in_flight_bytes, without_values
 from canonblup.solvers.model import Model
 from canonblup.solvers.passes.chunk import Chunk
 from canonblup.solvers.passes.links import Links
@@ -27,8 +26,7 @@ class LocalPasses:
         self.count = 0
         self._model, self._files, self._reader, self._threads = model, files, reader, threads
         self._ahead = 2 * threads.count
-        traits = len(model.design.means)
-        in_flight = max(file.rows for file in files) * (200 + 16 * traits**2)
+        in_flight = in_flight_bytes(model.design, files)
         self._room = self._free = room - self._ahead * in_flight
         self._cache: dict[int, tuple[Chunk, Links]] = {}
         self._lock = Lock()
@@ -66,10 +64,9 @@ class LocalPasses:
         chunk = self._reader.read(self._files[k], values)
         links = Links(self._model, chunk.footprint)
         if not known:
-            # Most passes need no observations, so they are the first thing to be left out.
             size = chunk.nbytes + links.nbytes
             all_fit = size * self._model.records / self._files[k].rows <= self._room
-            kept = chunk if all_fit else replace(chunk, values=chunk.values[:0].copy())
+            kept = chunk if all_fit else without_values(chunk)
             size = kept.nbytes + links.nbytes
             with self._lock:
                 if size <= self._free:

@@ -1,6 +1,6 @@
-"""Reads one chunk from the store, on the driver or on a worker."""
+"""What the driver and the workers share: reading a chunk, and the memory that it takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from canonblup.io.store.parquet import read_arrays
 from canonblup.prepare.chunks import ChunkFile
@@ -16,3 +16,13 @@ class ChunkReader:
     def read(self, file: ChunkFile, values: bool) -> Chunk:
         columns = read_arrays(file.location, column_names(self.design, self.weighted, values))
         return decode(self.design, columns, file.whole_levels, file.first_record)
+
+
+def without_values(chunk: Chunk) -> Chunk:
+    """Most passes need no observations, so they are the first thing that a cache leaves out."""
+    return replace(chunk, values=chunk.values[:0].copy())
+
+
+def in_flight_bytes(design: Design, files: list[ChunkFile]) -> int:
+    """For the work on the largest chunk."""
+    return max(file.rows for file in files) * (200 + 16 * len(design.means) ** 2)

@@ -1,43 +1,22 @@
-"""A worker's side of a cluster: it reads its chunks from the store, keeps them, and works on them.
-Also the form in which requests and outcomes travel."""
+"""A worker's side of a cluster: it reads its chunks, keeps them, and works on them."""
 
 import asyncio
-import pickle
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
-import numpy as np
 import psutil
 from distributed import get_worker
-from distributed.protocol.pickle import dumps
-from numpy.typing import NDArray
 
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.memory import machine_limit
 from canonblup.prepare.chunks import ChunkFile
-from canonblup.solve.reading import ChunkReader
+from canonblup.solve.frames import Frames, pack, unpack
+from canonblup.solve.reading import ChunkReader, without_values
 from canonblup.solvers.passes.chunk import Chunk, Footprint
 
-Frames = Sequence[NDArray[np.uint8]]
-
 _SHARE = 0.6  # of a worker's memory limit; Dask spills above 0.7, and pauses at 0.8
-
-
-def pack(message: Any) -> Frames:
-    """Arrays are not copied."""
-    buffers: list[pickle.PickleBuffer] = []
-    head = dumps(message, protocol=5, buffer_callback=buffers.append)
-    return [np.frombuffer(part, np.uint8) for part in (head, *(b.raw() for b in buffers))]
-
-
-def unpack(frames: Frames) -> Any:
-    """Kernels want writable arrays, and NumPy may round differently on unaligned ones."""
-    head, *rest = frames
-    buffers = [f if f.flags.writeable and f.ctypes.data % 8 == 0 else f.copy() for f in rest]
-    return pickle.loads(head.data, buffers=[buffer.data for buffer in buffers])
 
 
 class Shelf:
@@ -113,17 +92,12 @@ class Shelf:
         def overfull() -> bool:
             return sum(kept.nbytes for kept in chunks.values()) > self._room
 
-        chunks[k] = chunk if self._with_values else _without_values(chunk)
+        chunks[k] = chunk if self._with_values else without_values(chunk)
         if self._with_values and overfull():
-            # Most passes need no observations, so they are the first thing to be left out.
             self._with_values = False
-            chunks.update({j: _without_values(kept) for j, kept in chunks.items()})
+            chunks.update({j: without_values(kept) for j, kept in chunks.items()})
         if overfull():
             del chunks[k]
-
-
-def _without_values(chunk: Chunk) -> Chunk:
-    return replace(chunk, values=chunk.values[:0].copy())
 
 
 def _unreadable(file: Location, error: Exception) -> InputError:
