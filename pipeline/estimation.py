@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 from canonblup.io.location import Location, PathLike
 from canonblup.io.model_file import ModelSource, load_model
 from canonblup.io.results import refuse_foreign
-from canonblup.job import Job, open_job, storage_errors
+from canonblup.io.storage_errors import storage_errors
+from canonblup.job import Job, open_job
 from canonblup.options import Options
 from canonblup.outputs import data_counts, file_names, publish
 from canonblup.variance.options import Choice, Method, Search

@@ -5,7 +5,7 @@ import numpy as np
 from canonblup.io.blupf90.conversion import Conversion, convert
 from canonblup.io.blupf90.pedigree import Floats, Ints
 from canonblup.io.location import Location
-from canonblup.job import storage_errors
+from canonblup.io.storage_errors import storage_errors
 from canonblup.options import Options
 
 

@@ -1,6 +1,5 @@
 """What all stages of one command share: the model, the store, the clock and the warnings."""
 
-import errno
 import logging
 import os
 import tempfile
@@ -11,11 +10,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from canonblup.io.errors import CanonblupError, InputError
+from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.io.model_file import ModelFile
 from canonblup.io.results import SUMMARY, result_names
-from canonblup.io.store import manifest, remote
+from canonblup.io.storage_errors import storage_errors
+from canonblup.io.store import manifest
 from canonblup.io.store.manifest import File
 from canonblup.io.store.store import LOCK, Store, open_store
 from canonblup.io.tables.partitions import Partition, find_partitions
@@ -30,7 +30,6 @@ log = logging.getLogger("canonblup")
 log.addHandler(logging.NullHandler())
 
 TABLES = ("pedigree", "records")
-_FULL = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 _RESULTS = (SUMMARY, "breeding_values.")  # names that give away a folder of results
 
 
@@ -92,33 +91,6 @@ class Job:
             "versions": dict(versions()),
             "fingerprints": self.fingerprints,
         }
-
-
-@contextmanager
-def storage_errors(*folders: Location) -> Iterator[None]:
-    """Turns the complaints of the system, or of an object store, into messages. They name the
-    `folders` if the complaint names no file."""
-    try:
-        yield
-    except CanonblupError:
-        raise
-    except Exception as error:
-        named = getattr(error, "filename", None)
-        places = [Location.of(named)] if isinstance(named, str) else folders
-        place = " or ".join(map(str, places)) + ": " if places else ""
-        if remote.is_remote_error(error):
-            raise InputError(place + remote.explain(error)) from None
-        # Libraries often pass on only the text of the system's error.
-        if full := next((cause for cause in _FULL if cause in str(error)), None):
-            raise InputError(
-                f"{place}the disk is full ({full}). Free some space for the store and "
-                "the results, and run the same command again; the store is intact."
-            ) from error
-        if not isinstance(error, OSError):
-            raise
-        cause = "it is a file, not a folder" if error.errno == errno.EEXIST else error.strerror
-        cause = cause or remote.without_credentials(f"{type(error).__name__}: {error}")
-        raise InputError(f"{place}{cause}. Check the path and its permissions.") from error
 
 
 @contextmanager

@@ -12,7 +12,8 @@ import tomli_w
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.io.model_schema import MOST_TRAITS
-from canonblup.job import log, storage_errors
+from canonblup.io.storage_errors import storage_errors
+from canonblup.job import log
 from canonblup.options import whole_number
 from canonblup.solvers.compiled import Floats, Ints
 from canonblup.solvers.pedigree.inbreeding import inbreeding

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 from canonblup.io.location import Location, PathLike
 from canonblup.io.model_file import ModelFile, ModelSource, load_model
 from canonblup.io.results import refuse_foreign, result_names
+from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.store import open_store
-from canonblup.job import Job, open_job, storage_errors
+from canonblup.job import Job, open_job
 from canonblup.options import Options
 from canonblup.outputs import file_names, publish
 from canonblup.release import adopt

@@ -15,9 +15,10 @@ from canonblup.ingest.pedigree import PedigreeCleaner
 from canonblup.ingest.records import RecordCleaner
 from canonblup.io.errors import InputError
 from canonblup.io.model_file import ModelFile
+from canonblup.io.storage_errors import storage_errors
 from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.io.tables.partitions import find_partitions
-from canonblup.job import TABLES, Job, open_job, storage_errors
+from canonblup.job import TABLES, Job, open_job
 from canonblup.options import Options
 from canonblup.prepare.census import take_census
 from canonblup.prepare.data import admit_recorded, base_animals, warn_of_values

@@ -4,9 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from canonblup.cli.arguments import (
-    Out,
-)
+from canonblup.cli.arguments import Out
 from canonblup.cli.progress import printable, showing_progress
 
 
