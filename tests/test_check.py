@@ -4,7 +4,7 @@ import re
 
 import pytest
 import tomli_w
-from test_bad_input import FAULTS, add_rows
+from faults import FAULTS, add_rows
 from typer.testing import CliRunner
 
 import canonblup

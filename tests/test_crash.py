@@ -11,44 +11,12 @@ from contextlib import contextmanager
 
 import polars as pl
 import pytest
+from stopping import stopped_at
 from stores import assert_tidy, published
 
 import canonblup
 from canonblup.io.location import Location
 from populations import population
-
-# The command, which stops itself at a line of its log, so that the test can signal it just there.
-STOPPING = """
-import logging, signal, sys, time
-from canonblup.cli import main
-
-line = sys.argv.pop(1)
-if line.startswith("Checkpoint"):
-    from canonblup.solve import stage
-    stage._CHECKPOINT_SECONDS = 0.0
-
-class Stop(logging.Handler):
-    def emit(self, record):
-        if record.getMessage().startswith(line):
-            print("stopped", flush=True)
-            time.sleep(300)
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-logging.getLogger("canonblup").addHandler(Stop())
-main()
-"""
-
-
-@contextmanager
-def stopped_at(line, *arguments):
-    command = [sys.executable, "-c", STOPPING, line, "run", *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, text=True, **pipes) as process:
-        try:
-            assert process.stdout.readline() == "stopped\n", process.stderr.read()
-            yield process
-        finally:
-            process.kill()
 
 
 @pytest.fixture

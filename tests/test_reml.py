@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
-from test_reml_dense import DenseLikelihood, estimates, inherited
+from dense_likelihood import DenseLikelihood, estimates, inherited
 
 import canonblup
 from canonblup import InputError, NotConvergedError

@@ -12,7 +12,7 @@ import fsspec.config
 import polars as pl
 import pytest
 import tomli_w
-from test_crash import stopped_at
+from stopping import stopped_at
 
 import canonblup
 from canonblup.io.location import Location
