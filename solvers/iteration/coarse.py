@@ -135,7 +135,7 @@ class Coarse:
         parts = [self.model.part(x, b) for b in self.blocks]
         pinned = self._pin @ np.concatenate([np.empty(0), *(part.ravel() for part in parts)])
         for part in parts:
-            part.flat, pinned = pinned[: part.size], pinned[part.size :]
+            part[:], pinned = pinned[: part.size].reshape(part.shape), pinned[part.size :]
 
     def solve(self, right: Floats, out: Floats) -> None:
         """Adds its correction to `out`."""
