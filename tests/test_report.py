@@ -231,7 +231,7 @@ def test_the_page_of_reml_draws_a_profile(tmp_path):
 
 
 def test_the_page_of_validate_names_a_wrong_dispersion(tmp_path):
-    model = Path(canonblup.simulate(animals=960, traits=1, out=tmp_path))
+    model = Path(canonblup.simulate(animals=12_000, traits=1, out=tmp_path))
     wrong = tomllib.loads(model.read_text())
     wrong |= {"genetic": {"covariance": 1}, "residual": {"covariance": 99}}
     model.write_text(tomli_w.dumps(wrong))
