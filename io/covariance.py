@@ -3,7 +3,7 @@
 from canonblup.io.errors import listed
 
 _ASYMMETRY = 1e-8  # in units of correlation
-_ROUNDED = 1e-6  # a singular matrix printed to seven digits can have an eigenvalue this negative
+_ROUNDED = 1e-5  # a singular matrix printed to six digits can have an eigenvalue this negative
 _SINGULAR = 1e-10
 
 

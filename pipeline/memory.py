@@ -79,6 +79,11 @@ def solve_bytes(
     return animals * (animal + pedigree) + other_levels * (level + 24)
 
 
+def working_bytes(traits: int) -> int:
+    """For each record of a chunk that is being worked on, in the first and largest pass."""
+    return 200 + 16 * traits**2
+
+
 def _approximation_bytes(traits: int, outputs: int) -> int:
     """For each animal: its own information, and the larger of the two steps that use it."""
     triangle = 2 * outputs * (outputs + 1)

@@ -11,10 +11,12 @@ takes the block's coordinates to the traits. Loadings express all that differs b
   half of each parent's row in place of its own.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Literal
+from math import comb
+from typing import Any, Literal
 
 import numpy as np
 
@@ -28,23 +30,32 @@ _UNROLLED_FROM = 1000  # animals
 @dataclass(frozen=True)
 class Power:
     """One column of a polynomial in x: z ** power, or x / scale * z ** (power - 1) if the model
-    has no constant to take up a shift. z is the standardised covariate."""
+    has no constant to take up a shift. z is x, standardised within its level."""
 
     column: str
     power: int
-    mean: float
-    deviation: float
+    traits: int  # as bits; the column is 0 for a record that has none of them
+    mean: Floats  # by level code
+    deviation: Floats
     centred: bool
 
-    def polynomial(self) -> np.polynomial.Polynomial:
-        z = np.polynomial.Polynomial([-self.mean, 1.0]) / self.deviation
-        x = np.polynomial.Polynomial([0.0, 1.0]) / np.hypot(self.mean, self.deviation)
-        return np.polynomial.Polynomial(((z if self.centred else x) * z ** (self.power - 1)).coef)
+    def __call__(self, columns: Mapping[str, Any], codes: Ints) -> Floats:
+        mean, deviation = self.mean[codes], self.deviation[codes]
+        used = columns["pattern"] & self.traits != 0
+        x = np.where(used, columns[self.column], mean)
+        z = (x - mean) / deviation
+        first = z if self.centred else used * x / np.hypot(mean, deviation)
+        values: Floats = first * z ** (self.power - 1)
+        return values
 
-    def __call__(self, x: Floats) -> Floats:
-        z = (x - self.mean) / self.deviation
-        first = z if self.centred else x / np.hypot(self.mean, self.deviation)
-        return np.nan_to_num(first * z ** (self.power - 1))
+    def coefficients(self) -> Floats:
+        """Of 1, x, x ** 2, ..., for each level code."""
+        n = self.power - (not self.centred)
+        rows = [comb(n, k) * (-self.mean) ** (n - k) / self.deviation**n for k in range(n + 1)]
+        if self.centred:
+            return np.array(rows)
+        shifted: Floats = np.array([0 * self.mean, *rows]) / np.hypot(self.mean, self.deviation)
+        return shifted
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Dense:
         """Breeding values (animals x outputs), and each observation's fitted fixed part."""
         white = np.linalg.inv(np.linalg.cholesky(self.v))
         x = white @ self.x
-        length = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        length = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1.0)
         b = np.linalg.lstsq(x / length, white @ self.y, rcond=1e-11)[0] / length
         u = self.genetic @ self.z.T @ white.T @ (white @ self.y - x @ b)
         classes = len(b) - self.fixed_groups.shape[1]

@@ -196,6 +196,43 @@ def test_a_cubic_in_calendar_years_is_as_exact_as_one_near_zero():
     assert case.error(far.run(tolerance=TIGHT).breeding_values) < 1e-7
 
 
+@pytest.mark.parametrize("classes", [["herd"], ["sex", "herd"]])
+def test_a_polynomial_within_levels_whose_ranges_lie_far_apart(classes):
+    case = population(12, ["gaps", "repeated"], animals=45)
+    case.model["fixed"] = {
+        "group": {"columns": classes},
+        "day": {"covariate": "size", "columns": ["herd"], "degree": 2},
+    }
+    far = case.copy()
+    for record in far.records:
+        record["size"] += 3650 * record["herd"]
+    assert case.error(far.run().breeding_values) < 1e-3
+
+
+@pytest.mark.parametrize("traits", [["y1"], ["y1", "y2"]])
+def test_a_covariate_whose_range_differs_by_trait(traits):
+    case = population(12, ["repeated"], animals=45)
+    case.model["fixed"]["age"] = {"covariate": "size", "degree": 4, "traits": traits}
+    for k, record in enumerate(case.records):
+        record["y1" if k % 2 else "y2"] = None
+    far = case.copy()
+    for record in far.records[1::2]:
+        record["size"] += 9999
+    assert case.error(far.run(tolerance=TIGHT).breeding_values) < 1e-7
+
+
+def test_doubtful_models_get_a_warning():
+    case = population(12, ["fixed_groups", "random"], animals=200)
+    case.model["fixed"]["day"] = {"covariate": "size", "columns": ["pen"]}
+    case.pedigree[0]["dam"] = "rowless"
+    for k, record in enumerate(case.records):
+        record |= {"size": record["size"] + 2e5, "litter": str(k if k % 4 else 0)}
+    warnings = " ".join(case.run().summary["warnings"])
+    assert "'size' is far from zero" in warnings
+    assert "such as 'rowless', have an unknown parent outside the fixed groups" in warnings
+    assert "'0' is by far the commonest level of 'litter'" in warnings
+
+
 def test_streaming_under_a_small_budget_changes_no_bit():
     case = population(13, ["gaps", "maternal", "covariates"], animals=45)
     cached, streamed = (case.run(chunk_rows=20, memory=memory) for memory in (None, "60kB"))

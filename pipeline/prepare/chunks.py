@@ -16,6 +16,7 @@ from canonblup.ingest.parts import Part
 from canonblup.io.location import Location, digest
 from canonblup.io.store.manifest import Entry, File
 from canonblup.job import Job
+from canonblup.memory import working_bytes
 from canonblup.solvers.compiled import Ints
 
 KIND, ROLE = "chunks", "chunk"
@@ -35,7 +36,7 @@ class ChunkFile:
 def default_chunk_rows(job: Job) -> int:
     """Few enough for a chunk's rows to stay in the cache, and its first pass within the budget."""
     traits = len(job.model.traits)
-    room = job.budget.usable // (8 * job.options.threads * (200 + 16 * traits**2))
+    room = job.budget.usable // (8 * job.options.threads * working_bytes(traits))
     return 1 << (min(max(room, 1024), 1 << 17, (1 << 23) // traits**2).bit_length() - 1)
 
 

@@ -20,6 +20,7 @@ from canonblup.job import Job
 from canonblup.memory import RUNTIME, format_size, release_freed, solve_bytes
 from canonblup.prepare.census import Census, take_census
 from canonblup.prepare.chunks import ChunkFile, cut_chunks, default_chunk_rows
+from canonblup.prepare.covariates import Regression, scale_covariates
 from canonblup.prepare.pedigree import Animals, prepare_pedigree
 from canonblup.solvers.compiled import Flags, Ints
 
@@ -34,6 +35,7 @@ class Data:
     base: Flags | None  # by row
     parts: list[Part]  # of the records
     census: Census
+    regressions: dict[str, list[Regression]]  # by effect
     absorbed: Effect | None  # the fixed class effect with the most levels
     chunk_rows: int
     chunks: list[ChunkFile]
@@ -68,7 +70,9 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         census = take_census(job, books, parts, records.book_of)
         animals, row_of = admit_recorded(job, books, animals, parts, census)
         warn_of_values(job, books, records, parts, census)
+        regressions = scale_covariates(job, records, parts, census)
         _warn_of_problems(job)
+        _warn_of_ungrouped(job, books, animals)
         groups = len(animals.groups)
         levels = count_levels(job, records, census)
         duplicated = census.records * (job.options.trait_models == "duplication")
@@ -96,6 +100,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         base,
         parts,
         census,
+        regressions,
         absorbed,
         chunk_rows,
         chunks,
@@ -184,6 +189,31 @@ def warn_of_values(
         if column and column != "animal":
             used = np.flatnonzero(census.counts[column])
             job.warn(*doubts_about_levels(name, books[records.book_of[column]].shown(used)))
+    for effect in job.model.random:
+        if (column := records.column(effect)) and column != "animal" and len(census.counts[column]):
+            counts = census.counts[column]
+            commonest = books[records.book_of[column]].shown(np.array([counts.argmax()]))[0]
+            if commonest == "0" and counts.max() > 3 * counts.mean():
+                job.warn(
+                    f"'0' is by far the commonest level of {effect.name!r}, and is fitted as one. "
+                    "If it stands for an unknown dam or the like, leave those cells empty."
+                )
+
+
+def _warn_of_ungrouped(job: Job, books: Codebooks, animals: Animals) -> None:
+    """Fixed groups are measured from the unknown parents outside them, however few those are."""
+    if job.model.spec.pedigree.group_variance != "fixed":
+        return
+    groups = len(animals.groups)
+    oldest = np.minimum(animals.sire, animals.dam)[groups:]
+    outside = np.flatnonzero(oldest < 0)
+    if 0 < len(outside) < 0.1 * np.count_nonzero(oldest < groups):
+        names = listed(books[ANIMAL_BOOK].shown(animals.code[groups + outside[:5]]).to_list())
+        job.warn(
+            f"Only {len(outside):,} animal(s), such as {names}, have an unknown parent outside the "
+            "fixed groups. The level of all breeding values rests on them alone, which also makes "
+            "reliabilities low. Give them pedigree rows that put those parents in groups."
+        )
 
 
 def _warn_of_problems(job: Job) -> None:

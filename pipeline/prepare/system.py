@@ -47,16 +47,6 @@ def build_system(file: ModelFile, options: Options, data: Data, given: Covarianc
     return _Builder(file, options, data, given).build()
 
 
-def centring_hosts(file: ModelFile, effect: Effect) -> dict[int, Effect]:
-    """For each trait, a class effect that can take up a constant of this regression."""
-    return {
-        j: host
-        for host in reversed(file.fixed)
-        if not host.covariate and effect.columns in ((), host.columns)
-        for j in host.traits
-    }
-
-
 class _Builder:
     def __init__(self, file: ModelFile, options: Options, data: Data, given: Covariances) -> None:
         self._file, self._options, self._data, self._given = file, options, data, given
@@ -159,17 +149,13 @@ class _Builder:
 
     def _add_fixed(self, effect: Effect) -> None:
         data, column = self._data, self._data.columns.column(effect)
-        loading = np.diag(np.sqrt(np.diag(self._given.residual)))[:, effect.traits]
+        units = np.diag(np.sqrt(np.diag(self._given.residual)))
+        loading = units[:, effect.traits]
         if effect.covariate:
-            stored = data.columns.covariates[effect.covariate]
-            moments = data.census.moments[stored]
-            # A constant covariate has no spread to scale by; its own size serves.
-            spread = moments.deviation if moments.deviation > 1e-12 * abs(moments.mean) else 0.0
-            spread = spread or abs(moments.mean) or 1.0
-            centred = set(effect.traits) <= set(centring_hosts(self._file, effect))
-            for power in range(1, effect.degree + 1):
-                covariate = Power(stored, power, moments.mean, spread, centred)
-                self._add_effect(effect, Slot(column, covariate, fixed=True), loading)
+            for part in data.regressions[effect.name]:
+                for power in part.powers:
+                    slot = Slot(column, power, fixed=True)
+                    self._add_effect(part.effect, slot, units[:, part.effect.traits])
         elif column and effect is data.absorbed and self._options.trait_models != "blocks":
             self._absorbed = len(self._slots)
             too_large = data.census.counts[column] > data.chunk_rows

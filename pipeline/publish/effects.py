@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from canonblup.io.model_file import GROUP_EFFECT, Effect, ModelFile
 from canonblup.prepare.data import Data
-from canonblup.prepare.system import System, centring_hosts
+from canonblup.prepare.system import System
 from canonblup.publish.animals import SLICE_ROWS, AnimalValues
 from canonblup.solve.stage import Solved
 from canonblup.solvers.compiled import Flags, Floats, Ints
@@ -76,18 +76,19 @@ def _fixed(
     constants = model.design.means + values.pinned[:traits]
     constants[list(file.maternal)] += values.pinned[traits:]
     for b, source in system.sources.items():
-        effect = source.effect
         if model.blocks[b].prior != "fixed":
             continue
-        estimates = model.part(solved.x, b) @ model.blocks[b].loading.T
-        constant, *slopes = source.power.polynomial().coef if source.power else (0.0, 1.0)
-        for power, slope in enumerate(slopes):
-            result[effect.name][power, source.codes] += slope * estimates
-        if not effect.columns and len(estimates):
-            constants += constant * estimates[0]
-        elif constant:
-            for j, host in centring_hosts(file, effect).items():
-                result[host.name][0, source.codes, j] += constant * estimates[:, j]
+        effect = source.effect
+        estimates = np.zeros(observed[effect.name].shape)
+        estimates[source.codes] = model.part(solved.x, b) @ model.blocks[b].loading.T
+        if not source.power:
+            result[effect.name][0] += estimates
+            continue
+        terms = source.power.coefficients()[:, :, None] * estimates
+        result[effect.name][: len(terms) - 1] += terms[1:]
+        hosts = next(part.hosts for part in data.regressions[effect.name] if part.effect is effect)
+        for j, (host, level) in hosts.items():
+            result[host.name][0, :, j] += terms[0, level, j]
 
     # Class effects are confounded. The first for a trait carries its level; the others sum to 0.
     for j in range(traits):

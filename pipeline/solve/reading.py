@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from canonblup.io.store.parquet import read_arrays
+from canonblup.memory import working_bytes
 from canonblup.prepare.chunks import ChunkFile
 from canonblup.solvers.model import Design
 from canonblup.solvers.passes.chunk import Chunk, column_names, decode
@@ -25,4 +26,4 @@ def without_values(chunk: Chunk) -> Chunk:
 
 def in_flight_bytes(design: Design, files: list[ChunkFile]) -> int:
     """For the work on the largest chunk."""
-    return max(file.rows for file in files) * (200 + 16 * len(design.means) ** 2)
+    return max(file.rows for file in files) * working_bytes(len(design.means))

@@ -45,7 +45,11 @@ class Saved:
             column, effect = self.data.columns.column(source.effect), source.effect
             lineage = books[self.data.columns.book_of[column]].lineage if column else ""
             power = (source.power.power, source.power.centred) if source.power else None
-            yield b, digest(effect.name, lineage, effect.covariate, power), source.codes
+            yield (
+                b,
+                digest(effect.name, lineage, effect.covariate, effect.traits, power),
+                source.codes,
+            )
 
     def _spreads(self) -> dict[str, float]:
         """The SD of each trait's observations."""

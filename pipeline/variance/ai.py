@@ -79,7 +79,8 @@ def analyse(job: Job, data: Data) -> Problem:
     # What the scales of the traits and covariates, and log |A|, add to the log-likelihood.
     constant = -freedom @ np.log(deviation)
     for b, power in powers.items():
-        constant += np.log(power.polynomial().coef[-1]) * np.count_nonzero(~plain.dropped[b])
+        leading = power.coefficients()[-1, system.sources[b].codes]
+        constant += np.log(leading) @ np.count_nonzero(~plain.dropped[b], axis=1)
     precision = system.pedigree.precision
     constant += blocks[ANIMALS].width * np.log(precision[precision > 0]).sum() / 2
 

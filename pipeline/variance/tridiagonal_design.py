@@ -32,8 +32,9 @@ class _Factor:
 
     def incidence(self, chunk: Chunk) -> sparse.csr_array:
         count, slot = len(chunk["animal"]), self.slot
-        columns = self.column_of[chunk[slot.column]] if slot.column else np.zeros(count, np.int32)
-        values = slot.covariate(chunk[slot.covariate.column]) if slot.covariate else np.ones(count)
+        codes = chunk[slot.column] if slot.column else np.zeros(count, np.int32)
+        columns = self.column_of[codes]
+        values = slot.covariate(chunk, codes) if slot.covariate else np.ones(count)
         has = columns >= 0
         entries = values[has], columns[has], np.concatenate([[0], np.cumsum(has)])
         return sparse.csr_array(entries, shape=(count, self.levels))
@@ -99,7 +100,7 @@ class ReducedDesign:
             np.arange(sum(widths) + len(self._traits)), np.cumsum(widths)
         )
         fixed, litters = blocks[: len(self._fixed)], blocks[len(self._fixed) :] or [groups[:0]]
-        names = {"animal", *self._traits, *(["weight"] if self._weighted else [])}
+        names = {"animal", "pattern", *self._traits, *(["weight"] if self._weighted else [])}
         names |= {f.slot.column for f in factors if f.slot.column}
         names |= {f.slot.covariate.column for f in factors if f.slot.covariate}
         means = np.array([data.census.moments[name].mean for name in self._traits])
@@ -123,6 +124,6 @@ class ReducedDesign:
         absorber = Absorber(layout, accumulator.products(), columns)
         for factor, block in zip(self._fixed, fixed, strict=True):
             if power := factor.slot.covariate:
-                kept = np.isin(block, absorber.independent).sum()
-                constant -= 2 * kept * np.log(power.polynomial().coef[-1])
+                leading = power.coefficients()[-1, factor.column_of[:-1] >= 0]
+                constant -= 2 * np.log(leading[np.isin(block, absorber.independent)]).sum()
         return absorber, float(len(self._traits) * constant)

@@ -20,10 +20,10 @@ _ROUNDING = 1e-12  # iterating on a residual below this may only chase rounding 
 
 @dataclass(frozen=True)
 class Settings:
-    method: methods.Method = "pcg"
-    fixed_apart: bool = False
-    tolerance: float | None = None  # None: stop on the estimate of the error
-    max_passes: int = 20_000
+    method: methods.Method
+    fixed_apart: bool
+    tolerance: float | None  # None: stop on the estimate of the error
+    max_passes: int
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def decode(design: Design, columns: Columns, whole_levels: bool, first_record: i
         inverse = congruence(design.transform, inverse)
 
     factors = {
-        s: slot.covariate(columns[slot.covariate.column])
+        s: slot.covariate(columns, level_codes(s))
         for s, slot in enumerate(design.slots)
         if slot.covariate
     }

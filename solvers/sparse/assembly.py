@@ -83,7 +83,7 @@ def assemble(
         slot = design.slots[term.slot]
         codes = columns[slot.column] if slot.column else np.zeros(count, np.int32)
         rows = codes if term.rows is None else np.append(term.rows, -1)[codes]
-        factor = slot.covariate(columns[slot.covariate.column]) if slot.covariate else 1.0
+        factor = slot.covariate(columns, codes) if slot.covariate else 1.0
         matrix = indicators(rows, blocks[term.block].count, factor)
         terms.append(Incidence(term.block, matrix, term.loading[:, : blocks[term.block].width]))
     if (lasting := model.terms[ANIMALS].loading[:, inherited:]).size:
