@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from threadpoolctl import threadpool_limits
+
 from canonblup.io.errors import InputError, NotConvergedError
 from canonblup.job import Job, log
 from canonblup.options import MAX_PASSES
@@ -75,7 +77,9 @@ def solve(job: Job, data: Data, system: System, passes: Passes, problem: str) ->
     limit = options.max_passes or MAX_PASSES
     settings = Settings(options.method, options.trait_models == "blocks", options.tolerance, limit)
     try:
-        ending = iterate(Equations(system.model, passes, job.threads), x, settings, spectrum, watch)
+        with threadpool_limits(1):  # our own threads already fill the cores
+            equations = Equations(system.model, passes, job.threads)
+            ending = iterate(equations, x, settings, spectrum, watch)
     except (KeyboardInterrupt, InputError):  # such as the loss of the cluster
         if passes.count > 2:
             saved.save(x, spectrum.condition, finished=False)
