@@ -1,15 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 TREE := build/tree
 
 .PHONY: demo test lint types wheel bench clean
 
-.venv/ready: pyproject.toml
+.venv/runs: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(INSTALL) --upgrade pip
+	$(INSTALL) --editable .
 	touch $@
 
-demo: .venv/ready
+# s3fs comes first: it needs an older botocore than moto would pick, and pip is slow to find that out.
+.venv/ready: .venv/runs
+	$(INSTALL) --editable '.[s3]'
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+demo: .venv/runs
 	$(BIN)/canonblup demo
 
 test: .venv/ready
@@ -38,7 +46,7 @@ wheel: .venv/ready
 	build/wheel/bin/pip install --quiet --disable-pip-version-check dist/*.whl
 	away=$$(mktemp -d) && cd $$away && $(CURDIR)/build/wheel/bin/canonblup demo && rm -r $$away
 
-bench: .venv/ready
+bench: .venv/runs
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
