@@ -34,6 +34,7 @@ types: .venv/ready
 	cp -rs $(CURDIR)/pipeline $(TREE)/canonblup
 	cp -rs $(CURDIR)/io $(CURDIR)/solvers $(TREE)/canonblup/
 	cp -rs $(CURDIR)/workflows $(TREE)/
+	touch $(TREE)/workflows/__init__.py
 	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p canonblup
 	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml workflows
 	cd $(TREE) && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
