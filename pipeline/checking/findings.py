@@ -21,7 +21,8 @@ from canonblup.io.tables.partitions import find_partitions
 from canonblup.job import TABLES, Job, open_job
 from canonblup.options import Options
 from canonblup.prepare.census import take_census
-from canonblup.prepare.data import admit_recorded, base_animals, warn_of_values
+from canonblup.prepare.data import admit_recorded, base_animals
+from canonblup.prepare.doubts import warn_of_values
 from canonblup.prepare.pedigree import prepare_pedigree
 
 

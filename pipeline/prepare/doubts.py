@@ -1,0 +1,69 @@
+"""Warnings on data that can be used, but may not be what was meant."""
+
+import numpy as np
+
+from canonblup.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.ingest.lookalikes import doubts_about_levels
+from canonblup.ingest.parts import Part
+from canonblup.ingest.records import RecordCleaner
+from canonblup.io.errors import listed
+from canonblup.job import Job
+from canonblup.prepare.census import Census
+from canonblup.prepare.pedigree import Animals
+
+
+def warn_of_values(
+    job: Job, books: Codebooks, records: RecordCleaner, parts: list[Part], census: Census
+) -> None:
+    """Traits without values, and values or levels that may not be what was meant."""
+    for j, trait in enumerate(job.model.traits):
+        if not census.moments[f"y{j}"].count:
+            job.warn(f"{trait!r} has no observation; its values rest on the other traits alone.")
+    codes: dict[tuple[str, float], tuple[int, str]] = {}
+    for part in parts:
+        for name, code, count, row in part.facts["codes"]:
+            total, place = codes.get((name, code), (0, f"{part.source}, row {row}"))
+            codes[name, code] = total + count, place
+    for (name, code), (total, place) in codes.items():
+        job.warn(
+            f"{name!r} is {'zero' if code == 0 else f'{code:g}'} in {total:,} record(s), first in "
+            f"{place}. This is used as a value, but looks like a code for a missing one. If it is, "
+            f'set missing = ["{code:g}"] in [records].'
+        )
+    effects = {records.column(e): e.name for e in (*job.model.random, *job.model.fixed)}
+    for column, name in effects.items():
+        if column and column != "animal":
+            used = np.flatnonzero(census.counts[column])
+            job.warn(*doubts_about_levels(name, books[records.book_of[column]].shown(used)))
+    for effect in job.model.random:
+        if (column := records.column(effect)) and column != "animal" and len(census.counts[column]):
+            counts = census.counts[column]
+            commonest = books[records.book_of[column]].shown(np.array([counts.argmax()]))[0]
+            if commonest == "0" and counts.max() > 3 * counts.mean():
+                job.warn(
+                    f"'0' is by far the commonest level of {effect.name!r}, and is fitted as one. "
+                    "If it stands for an unknown dam or the like, leave those cells empty."
+                )
+
+
+def warn_of_ungrouped(job: Job, books: Codebooks, animals: Animals) -> None:
+    """Fixed groups are measured from the unknown parents outside them, however few those are."""
+    if job.model.spec.pedigree.group_variance != "fixed":
+        return
+    groups = len(animals.groups)
+    oldest = np.minimum(animals.sire, animals.dam)[groups:]
+    outside = np.flatnonzero(oldest < 0)
+    if 0 < len(outside) < 0.1 * np.count_nonzero(oldest < groups):
+        names = listed(books[ANIMAL_BOOK].shown(animals.code[groups + outside[:5]]).to_list())
+        job.warn(
+            f"Only {len(outside):,} animal(s), such as {names}, have an unknown parent outside the "
+            "fixed groups. The level of all breeding values rests on them alone, which also makes "
+            "reliabilities low. Give them pedigree rows that put those parents in groups."
+        )
+
+
+def warn_of_problems(job: Job) -> None:
+    if count := sum(file.rows for file in job.problems):
+        job.warn(
+            f"{count:,} row(s) were set aside in whole or part, or repaired; see the problems."
+        )
