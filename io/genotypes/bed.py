@@ -6,7 +6,7 @@ import numpy as np
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.batch import Batch, Bytes, Contents, Take
-from canonblup.io.genotypes.faults import empty_file
+from canonblup.io.genotypes.faults import PLINK, empty_file
 from canonblup.io.genotypes.packing import hand_on, markers_at_a_time
 from canonblup.io.genotypes.plink import BY_MARKER, MAGIC, read_fam, read_markers
 from canonblup.io.genotypes.streams import Stream
@@ -83,7 +83,7 @@ def _check_start(start: bytes, name: str) -> None:
     if start == MAGIC + b"\0":
         raise InputError(
             f"{name}: the file is sample-major, as early versions of PLINK wrote it. Convert it "
-            "with: plink --bfile NAME --keep-allele-order --make-bed --out NEW"
+            f"with: {PLINK} --bfile NAME --make-bed --out NEW"
         )
     if start != BY_MARKER:
         raise InputError(

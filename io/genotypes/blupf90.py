@@ -95,12 +95,12 @@ def _read_map(location: Location, name: str, warnings: list[str]) -> pl.DataFram
 
 
 def _headless(table: pl.DataFrame, name: str) -> pl.DataFrame:
-    """Older maps give each marker's place in the marker file, and perhaps its name after POS."""
-    order = table["marker"].cast(pl.Int64, strict=False)
-    ordered = order.sort().to_list() == list(range(1, len(table) + 1))
+    """Older maps number the markers, and perhaps name them after POS. The lines follow the calls,
+    whatever those numbers are."""
+    numbered = not table["marker"].cast(pl.Int64, strict=False).has_nulls()
     distinct = {key: table[key].n_unique() for key in _HEADER}
     if (
-        ("name" in table.columns and not ordered)
+        ("name" in table.columns and not numbered)
         or distinct["chromosome"] > distinct["marker"]
         or distinct["chromosome"] > max(distinct["position"], _MOST_CHROMOSOMES)
     ):
@@ -108,6 +108,4 @@ def _headless(table: pl.DataFrame, name: str) -> pl.DataFrame:
             f"{name}: the columns do not look like marker, chromosome and position, in that "
             f"order. {_NAME_THEM}"
         )
-    if "name" in table.columns:
-        table = table.with_columns(marker="name")
-    return table[order.arg_sort()] if ordered else table
+    return table.with_columns(marker="name") if "name" in table.columns else table

@@ -7,8 +7,8 @@ from canonblup.io.location import Location
 from canonblup.io.sources.partition import Partition
 from canonblup.io.storage_errors import storage_errors
 
-_NEEDED = {"bed": (".bim", ".fam"), "ped": (".map",)}
-_MAIN = {".bim": ".bed", ".fam": ".bed", ".map": ".ped"}
+_NEEDED = {"bed": (".bim", ".fam"), "ped": (".map",), "tped": (".tfam",)}
+_MAIN = {".bim": ".bed", ".fam": ".bed", ".map": ".ped", ".tfam": ".tped"}
 _UNREAD = (".log", ".nosex", ".hh", ".tbi", ".csi", "_xrefid")
 
 

@@ -3,6 +3,10 @@
 from canonblup.io.errors import InputError
 from canonblup.io.tables.faults import quoted
 
+# Unless told otherwise, PLINK takes the chromosomes for human ones, and counts the rarer alleles.
+PLINK2 = "plink2 --chr-set 95 --allow-extra-chr"
+PLINK = "plink --chr-set 95 --allow-extra-chr --keep-allele-order"
+
 
 def empty_file(name: str) -> InputError:
     return InputError(f"{name}: the file is empty. Copy or export it again, or leave it out.")

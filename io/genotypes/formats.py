@@ -5,18 +5,24 @@ import re
 from typing import Literal
 
 from canonblup.io.errors import InputError
-from canonblup.io.genotypes.faults import empty_file
+from canonblup.io.genotypes.faults import PLINK2, empty_file
 from canonblup.io.genotypes.plink import LEADING, MAGIC
 from canonblup.io.genotypes.streams import Stream
 from canonblup.io.location import Location
 from canonblup.io.tables.decoding import wide_encoding
 
-Format = Literal["bed", "ped", "raw", "vcf", "blupf90"]
+Format = Literal["bed", "ped", "tped", "raw", "vcf", "blupf90"]
 
-_BY_ENDING: dict[str, Format] = {".bed": "bed", ".ped": "ped", ".raw": "raw", ".vcf": "vcf"}
+_BY_ENDING: dict[str, Format] = {
+    ".bed": "bed",
+    ".ped": "ped",
+    ".tped": "tped",
+    ".raw": "raw",
+    ".vcf": "vcf",
+}
 _CONVERSIONS = {
     ".bcf": ("BCF", "bcftools view -Oz -o NEW.vcf.gz NAME.bcf"),
-    ".pgen": ("PLINK 2's .pgen", "plink2 --pfile NAME --make-bed --out NEW"),
+    ".pgen": ("PLINK 2's .pgen", f"{PLINK2} --pfile NAME --make-bed --out NEW"),
 }
 _CONVERSIONS[".pvar"] = _CONVERSIONS[".psam"] = _CONVERSIONS[".pgen"]
 _SEEN = 1 << 12  # bytes
@@ -59,9 +65,9 @@ def format_of(location: Location, name: str) -> Format:
     if calls and not counts and all(len(call) <= 2 and call.isalnum() for call in calls):
         return "ped"
     raise InputError(
-        f"{name}: the file is in no known format of genotypes. Give PLINK's .bed, .ped or .raw, a "
-        "VCF, or a BLUPF90 marker file, whose lines hold an ID, blanks, and a digit for each "
-        "marker with nothing between. Only gzip is unpacked. If the file holds no genotypes, "
+        f"{name}: the file is in no known format of genotypes. Give PLINK's .bed, .ped, .tped or "
+        ".raw, a VCF, or a BLUPF90 marker file, whose lines hold an ID, blanks, and a digit for "
+        "each marker with nothing between. Only gzip is unpacked. If the file holds no genotypes, "
         "name the files that do, in place of their folder."
     )
 

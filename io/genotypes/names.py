@@ -65,7 +65,9 @@ def marker_table(given: pl.DataFrame, name: str, unit: str = "line") -> pl.DataF
     table = table.with_columns(_positions(table, name))
     place = pl.format("{}:{}", "chromosome", "position")
     marker = pl.when(pl.col("marker") == ".").then(place.fill_null(".")).otherwise("marker")
-    table = table.with_columns(marker=marker)
+    table = table.with_columns(marker=marker, nameless=pl.col("marker") == ".")
+    if table["marker"].is_duplicated().any():
+        table = _told_apart(table)
     if not (new := table["marker"].is_first_distinct()).all():
         twice = table["marker"].filter(~new)[0]
         rows = table["row"].filter(table["marker"] == twice)
@@ -74,6 +76,20 @@ def marker_table(given: pl.DataFrame, name: str, unit: str = "line") -> pl.DataF
             "Markers are matched by name, so give each its own, or remove one."
         )
     return table.select(*MARKERS)
+
+
+def _told_apart(table: pl.DataFrame) -> pl.DataFrame:
+    """Markers at one position, such as the lines of a site that was split, have their alleles added
+    to the name that they share. Those without a name are numbered if even the alleles agree."""
+    name = pl.col("marker")
+    at_one_place = (pl.struct("chromosome", "position").n_unique() == 1) & (pl.len() > 1)
+    with_alleles = pl.format("{}:{}:{}", name, "other", "counted").fill_null(name)
+    table = table.with_columns(
+        marker=pl.when(at_one_place.over(name)).then(with_alleles).otherwise(name)
+    )
+    later = pl.col("nameless") & pl.col("position").gt(0) & ~name.is_first_distinct()
+    counted = pl.format("{}:{}", name, name.cum_count().over(name))
+    return table.with_columns(marker=pl.when(later).then(counted).otherwise(name))
 
 
 def numbered_markers(count: int) -> pl.DataFrame:

@@ -53,7 +53,11 @@ def read_markers(location: Location, name: str, warnings: list[str], alleles: bo
         ends = {"counted": width - 2, "other": width - 1} if alleles else {}
         position = width - 1 - len(ends)
         rows.add(lines, chromosome=0, marker=1, position=position, **ends)
-    table = marker_table(rows.table(name, "markers"), name)
+    return placed(marker_table(rows.table(name, "markers"), name), name, warnings)
+
+
+def placed(table: pl.DataFrame, name: str, warnings: list[str]) -> pl.DataFrame:
+    """With nulls in place of PLINK's codes for what is not known."""
     if len(negative := table.filter(pl.col("position") < 0)):
         warnings.append(
             f"{name}: {len(negative):,} marker(s), such as {quoted(negative['marker'][0])}, have a "

@@ -7,7 +7,7 @@ import polars as pl
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.batch import MISSING, Batch, Bytes, Contents, Take
-from canonblup.io.genotypes.faults import unknown_call
+from canonblup.io.genotypes.faults import PLINK, PLINK2, unknown_call
 from canonblup.io.genotypes.fields import Indices, Lines, first_of, read_lines
 from canonblup.io.genotypes.names import Gathered, marker_table, null_for, sample_table
 from canonblup.io.genotypes.packing import BySample
@@ -15,7 +15,7 @@ from canonblup.io.genotypes.plink import ANIMAL, LEADING
 from canonblup.io.tables.faults import quoted
 
 _COLUMN = r"^(?<marker>.+)_(?<counted>[^_(]+)(?:\(/(?<other>[^)]*)\))?$"
-_EXPORT = "Write the file with plink --recode A"
+_EXPORT = f"Write the file with {PLINK} --recode A include-alt"
 
 
 def read_raw(batch: Batch, take: Take, most_calls: int) -> Contents:
@@ -61,7 +61,7 @@ def _header(lines: Lines) -> tuple[pl.DataFrame, Indices]:
     if len(odd := table.filter(several)):
         raise InputError(
             f"{lines.place(0)}: the column {quoted(odd['word'][0])} is of a marker with more than "
-            "two alleles. Write the file again with plink2 --max-alleles 2."
+            f"two alleles. Write the file again with {PLINK2} --max-alleles 2."
         )
     table = table.with_columns(null_for("counted", "0", "."), null_for("other", "0", ".", ""))
     return marker_table(table, lines.name, "column"), table["row"].to_numpy().astype(np.int64) - 1
@@ -86,7 +86,7 @@ def _calls(lines: Lines, columns: Indices, names: pl.Series) -> Bytes:
             if 0 < numbers[at] < 2:
                 remedy = (
                     "Fractional dosages are not read. Export whole calls, as with "
-                    "plink2 --make-bed."
+                    f"{PLINK2} --make-bed."
                 )
             raise unknown_call(lines.place(line), names[marker], words[at], remedy)
         calls[rows, markers] = np.where(absent, MISSING, numbers)

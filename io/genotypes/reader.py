@@ -7,6 +7,7 @@ from canonblup.io.genotypes.companions import find_batches
 from canonblup.io.genotypes.formats import format_of
 from canonblup.io.genotypes.ped import read_ped
 from canonblup.io.genotypes.raw import read_raw
+from canonblup.io.genotypes.tped import read_tped
 from canonblup.io.genotypes.vcf import read_vcf
 
 __all__ = ["Batch", "Block", "Contents", "find_batches", "read_batch"]
@@ -14,6 +15,7 @@ __all__ = ["Batch", "Block", "Contents", "find_batches", "read_batch"]
 _READERS = {
     "bed": read_bed,
     "ped": read_ped,
+    "tped": read_tped,
     "raw": read_raw,
     "vcf": read_vcf,
     "blupf90": read_blupf90,

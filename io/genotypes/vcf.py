@@ -17,6 +17,7 @@ from canonblup.io.tables.faults import quoted
 
 _FIXED = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 _COLUMNS = {"chromosome": 0, "position": 1, "marker": 2, "other": 3, "counted": 4, "filter": 6}
+_ANY_OTHER = r"(?:^|,)<(?:NON_REF|\*)>$"  # stands for all alleles that are not listed
 _HALF, _UNKNOWN = MISSING + 4, 8  # the lowest bits of _HALF say that it is missing
 
 
@@ -39,12 +40,14 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
     pieces = read_lines(batch.location, batch.name, warnings, tabs=True)
     first = _from_header(pieces, batch.name)
     samples = _samples(first, warnings)
-    width, halves = int(first.widths[0]), 0
+    width, halves, filtered = int(first.widths[0]), 0, 0
     rows, blocks = Gathered(), ByMarker(len(samples), take, most_calls)
     for lines in itertools.chain([first.only(slice(1, None))], pieces):
         if len(lines):
             _check_form(lines, width)
             calls = _calls(lines, samples["animal"])
+            failed = _failed_calls(lines) & (calls < MISSING)
+            calls[failed], filtered = MISSING, filtered + int(np.count_nonzero(failed))
             halves += int(np.count_nonzero(calls == _HALF))
             blocks.add(calls & np.uint8(MISSING))
             rows.add(lines, **_COLUMNS)
@@ -54,15 +57,32 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
             f"{batch.name}: {len(failed):,} marker(s), first in line {failed['row'][0]}, did not "
             "pass the file's FILTER, but are read. To leave them out, use bcftools view -f PASS."
         )
+    if filtered:
+        warnings.append(
+            f"{batch.name}: {filtered:,} call(s) failed their filter FT, and are read as missing."
+        )
+    listed = pl.col("counted").str.replace(_ANY_OTHER, "").replace("", ".")
+    table = table.with_columns(_in_capitals(listed), _in_capitals(pl.col("other")))
     several = pl.col("counted").str.contains(",", literal=True)
     table = table.with_columns(
         null_for("counted", "."),
         null_for("other", "."),
         unusable=pl.when(several).then(pl.lit("more than two alleles")),
     )
+    if len(odd := table.filter(several)):
+        warnings.append(
+            f"{batch.name}: {len(odd):,} marker(s), first in line {odd['row'][0]}, have more than "
+            "two alleles, so their calls in it are missing. To use them, run bcftools norm -m-."
+        )
     markers = marker_table(table, batch.name)
     blocks.flush()
     return Contents(samples, markers, False, warnings + half_missing(batch.name, halves))
+
+
+def _in_capitals(alleles: pl.Expr) -> pl.Expr:
+    """The case of a base means nothing."""
+    bases = alleles.str.contains("^[ACGTNacgtn,]+$")
+    return pl.when(bases).then(alleles.str.to_uppercase()).otherwise(alleles)
 
 
 def _from_header(pieces: Iterator[Lines], name: str) -> Lines:
@@ -93,6 +113,15 @@ def _check_form(lines: Lines, width: int) -> None:
     lines.require(
         width, f"the header has {width:,}. Check that the file is whole, and parted by tabs."
     )
+    alternatives, info = (lines.column(_FIXED.index(name)) for name in ("ALT", "INFO"))
+    ends = info.str.extract(r"(?:^|;)END=(\d+)").cast(pl.Int64, strict=False)
+    beyond = ends > lines.column(_FIXED.index("POS")).cast(pl.Int64, strict=False)
+    if len(blocks := (beyond & alternatives.is_in(["<NON_REF>", "<*>"])).arg_true()):
+        raise InputError(
+            f"{lines.place(blocks[0])}: the line stands for a block of positions, so the file is a "
+            "gVCF, which has no line for most markers. Call its genotypes first, as with GATK's "
+            "GenotypeGVCFs."
+        )
     forms = lines.column(_FIXED.index("FORMAT"))
     if len(without := (~forms.str.contains("^GT(?::|$)")).arg_true()):
         raise InputError(
@@ -105,13 +134,19 @@ def _check_form(lines: Lines, width: int) -> None:
 def _calls(lines: Lines, animals: pl.Series) -> Bytes:
     starts, _ = lines.grid(len(_FIXED))
     text = np.concatenate([lines.text, np.zeros(4, np.uint8)])
-    calls = _decoded(text, starts)
-    alternatives = lines.column(_FIXED.index("ALT"))
+    given = lines.column(_FIXED.index("ALT"))
+    alternatives = given.str.replace(_ANY_OTHER, "")
     several = alternatives.str.contains(",", literal=True).to_numpy()
+    calls = _decoded(text, starts)
     calls[several] = MISSING
     if calls.max() == _UNKNOWN:  # since version 4.4, a call may begin with its phase
-        calls = _decoded(text, starts + np.isin(text[starts], list(b"/|")))
+        starts = starts + np.isin(text[starts], list(b"/|"))
+        calls = _decoded(text, starts)
         calls[several] = MISSING
+    if (open_ := (given != alternatives).to_numpy()).any():
+        unlisted = np.where(alternatives.to_numpy() == "", ord("1"), ord("2"))[:, None]
+        second = np.isin(text[starts + 1], list(b"/|")) & (text[starts + 2] == unlisted)
+        calls[open_[:, None] & ((text[starts] == unlisted) | second)] = MISSING
     if (alone := (alternatives == ".").to_numpy()).any():
         calls[alone] = np.where(np.isin(calls[alone], (1, 2)), _UNKNOWN, calls[alone])
     if calls.max() == _UNKNOWN:
@@ -124,6 +159,20 @@ def _calls(lines: Lines, animals: pl.Series) -> Bytes:
             "call. Polyploid calls are not read.",
         )
     return calls
+
+
+def _failed_calls(lines: Lines) -> NDArray[np.bool_]:
+    """Markers by samples: whether the call's own filter, FT, names a test that it failed."""
+    forms, first = lines.column(_FIXED.index("FORMAT")), len(_FIXED)
+    failed = np.zeros((len(lines), int(lines.widths[0]) - first), np.bool_)
+    for form in forms.filter(forms.str.contains(":FT(?::|$)")).unique():
+        at = (forms == form).to_numpy()
+        fields = lines.firsts[at, None] + first + np.arange(failed.shape[1])
+        place = form.split(":").index("FT")
+        filters = lines.strings(fields.ravel()).str.split_exact(":", place).struct[place]
+        passed = filters.is_in(["PASS", ".", ""]).fill_null(True)
+        failed[at] = ~passed.to_numpy().reshape(fields.shape)
+    return failed
 
 
 def _decoded(text: Bytes, starts: Indices) -> Bytes:

@@ -18,6 +18,10 @@ def genotype_section(model: ModelFile, summary: Facts, details: Facts) -> Sectio
     )
     if facts.get("markers_compared") == 0:
         text += " Too few markers vary to search for conflicts and duplicates."
+    elif (correlation := facts["correlation"]) is not None:
+        text += f" Genomic relationships correlate at least {correlation:.2f} with the pedigree's."
+    elif "pedigree" in model.tables:
+        text += " Too few of them are relatives to check each batch against the pedigree."
     calls = f"Left out below {spec.min_call_rate:g}"
     rare = f"Left out below {spec.min_frequency:g}"
     charts = [
@@ -42,9 +46,13 @@ def _counts(facts: Facts, drop_conflicts: bool) -> Grid:
     samples = {
         "Used": facts["animals"],
         "Left out: genotyped twice": facts["repeated"],
+        "Left out: one ID for two animals": facts["mixed_up"],
         "Left out: low call rate": facts["low_call_rate"],
-        f"Conflicts with a parent, {'left out' if drop_conflicts else 'used'}": facts["conflicts"],
+        f"Conflicts with a relative, {'left out' if drop_conflicts else 'used'}": facts[
+            "conflicts"
+        ],
         "Likely duplicates, used": facts["duplicates"],
+        "Much filled with means, used": facts["filled"],
     }
     markers = {"Used": facts["markers_used"]}
     markers |= {f"Left out: {reason}": n for reason, n in facts["markers_left_out"].items()}

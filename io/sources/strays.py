@@ -9,7 +9,8 @@ _ENDINGS = r"(?:csv|tsv|txt|dat|ped|parquet|pq|arrow|feather|xlsx|gz|bz2|xz|zst|
 _RULES = {
     MARKER: r"_SUCCESS(?:\..*)?|_(?:common_)?metadata|_(?:started|committed)_\d+|.*\.crc"
     r"|\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.(?:git)?keep|\.git(?:ignore|attributes)"
-    r"|\.placeholder|.*_\$folder\$|~\$.*|\.~lock\..*#|\..*canonblup-\w+",
+    r"|\.placeholder|.*_\$folder\$|~\$.*|\.~lock\..*#|\..*canonblup-\w+"
+    r"|.*\.(?:md5|sha(?:1|256|512))(?:sum)?(?:\.txt)?|(?:md5|sha(?:1|256|512))sums?(?:\.txt)?",
     "unfinished": r".*\.(?:part|partial|filepart|te?mp|crdownload|download|_COPYING_|gstmp"
     r"|in-?progress|incomplete|uploading|pending|!\w+)"
     rf"|.*\.{_ENDINGS}\.(?:(?:te?mp|part)[-_.]?[0-9a-f-]+|(?=\d*[a-f])[0-9a-f]{{8}})"

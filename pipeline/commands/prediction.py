@@ -21,9 +21,8 @@ from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.parquet import read_table
 from canonblup.job.job import check_output, log
 from canonblup.job.release import versions
-from canonblup.solvers.kernels.compiled import Flags
-from canonblup.stages.ingest.problems import problems
-from canonblup.stages.prepare import quality
+from canonblup.solvers.genomic.products import Words
+from canonblup.stages.prepare.samples import Samples
 from canonblup.stages.scoring import Key, score
 
 _TABLES = ("breeding_values", "problems")
@@ -67,7 +66,8 @@ def predict(
         scores.append(score(batch, key))
         warnings += scores[-1].warnings
     samples = pl.concat(of.samples for of in scores)
-    kept, lists, counts = _select(samples, key, warnings)
+    chosen = _select(samples, np.vstack([of.panel for of in scores]), key, warnings)
+    kept = chosen.kept
     for warning in warnings:
         log.warning(warning)
 
@@ -77,12 +77,12 @@ def predict(
     if weights:
         columns["index"] = values @ [weights.get(name, 0.0) for name in means]
     table = pl.DataFrame(columns | {"call_rate": samples["call_rate"].filter(kept)})
-    listing = pl.concat([*(of.problems for of in scores), *lists])
+    listing = pl.concat([*(of.problems for of in scores), *chosen.problems])
     summary = {
         "results": str(source) if isinstance(source, Location) else None,
         "animals": table.height,
         "samples": samples.height,
-        **counts,
+        **chosen.counts,
         "markers_used": len(key.effects),
         "min_call_rate": key.min_call_rate,
         "problems": listing.height,
@@ -108,8 +108,18 @@ def _key(source: Evaluation | Location) -> tuple[Key, dict[str, Any]]:
         )
     facts, used = summary["genotypes"], markers.filter("used")
     effects = np.column_stack([used.get_column(column) for column in facts["means"]])
-    known = markers.select("marker", "frequency", "used", counted="allele", other="other_allele")
-    return Key(name, known, effects, facts["min_call_rate"]), summary
+    known = markers.rename({"allele": "counted", "other_allele": "other"}).select(
+        "marker", "chromosome", "position", "counted", "other", "frequency", "used"
+    )
+
+    def genotyped() -> pl.Series:
+        if isinstance(source, Evaluation):
+            return source.breeding_values.filter("genotyped")["animal"]
+        with storage_errors(source):
+            table = read_table(source / "breeding_values.parquet", ["animal", "genotyped"])
+        return pl.DataFrame(table).filter("genotyped")["animal"]
+
+    return Key(name, known, effects, facts["min_call_rate"], genotyped), summary
 
 
 def _read_results(folder: Location) -> tuple[pl.DataFrame | None, dict[str, Any]]:
@@ -164,29 +174,23 @@ def _batches(
     return batches
 
 
-def _select(
-    samples: pl.DataFrame, key: Key, warnings: list[str]
-) -> tuple[Flags, list[pl.DataFrame], dict[str, int]]:
-    """The samples to keep, the lists of the others, and their counts."""
-    rates = samples["call_rate"].to_numpy()
-    repeats = quality.repeats(samples["animal"].rank("dense").to_numpy(), rates)
-    kept = np.ones(samples.height, np.bool_)
-    kept[repeats] = False
-    poor = np.flatnonzero(kept & ~quality.reaches(rates, key.min_call_rate))
-    kept[poor] = False
-    if not kept.any():
+def _select(table: pl.DataFrame, panel: Words, key: Key, warnings: list[str]) -> Samples:
+    rates, names = table["call_rate"].to_numpy(), table["animal"]
+    samples = Samples(table, names.rank("dense").to_numpy(), names.gather, warnings.append)
+    firsts = samples.firsts(rates)
+    samples.kept[:] = firsts == np.arange(len(firsts))
+    samples.settle_repeats(firsts, panel if len(key.compared) else None)
+    files = listed(table["file"].unique(maintain_order=True).to_list(), 3)
+    if not samples.kept.any():
+        raise InputError(f"{files}: no sample is left. {warnings[-1]}")
+    samples.drop_poor(rates, key.min_call_rate)
+    if not samples.kept.any():
         raise InputError(
-            f"{listed(samples['file'].unique(maintain_order=True).to_list(), 3)}: no sample has "
-            f"the call rate of {key.min_call_rate:g} that {key.name} asks for; the highest is "
-            f"{rates.max():.3f}. Impute the missing calls."
+            f"{files}: no sample has the call rate of {key.min_call_rate:g} that {key.name} asks "
+            f"for; the highest is {rates.max():.3f}. Impute the missing calls."
         )
-    lists = []
-    for at, (reasons, finding) in ((repeats, quality.REPEATED), (poor, quality.poor(rates[poor]))):
-        if len(at):
-            rows = samples[at]
-            lists.append(problems(rows["file"], rows["row"], rows["animal"], reasons))
-            warnings.append(quality.warning(rows["animal"], finding))
-    return kept, lists, {"repeated": len(repeats), "low_call_rate": len(poor)}
+    samples.note_filled(rates)
+    return samples
 
 
 def _publish(

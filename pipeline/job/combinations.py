@@ -40,11 +40,6 @@ def refuse_combinations(model: ModelFile, options: Options) -> None:
             default,
         ),
         "--reliability": (bool(options.reliability), (PLAIN,), default),
-        "--reliability approximate": (
-            options.reliability == "approximate",
-            (FOSTER, GRANDSIRES),
-            "Use --reliability exact.",
-        ),
     }
     present = features(model)
     for option, (chosen, beyond, remedy) in limits.items():

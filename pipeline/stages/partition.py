@@ -18,7 +18,6 @@ from canonblup.job.memory import release_freed, row_bytes
 from canonblup.solvers.genomic.deflation import sketch_rank
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import Times, timed_terms
-from canonblup.solvers.iteration.together import VECTORS
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.numbering import number
 from canonblup.solvers.model.effects import ANIMALS
@@ -101,8 +100,6 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
         trunk = len(layout.trunk_rows)
         log.info("%d partition(s), and a trunk of %s rows", len(layout), f"{trunk:,}")
         others = sum(block.levels for block in model.blocks[1:])
-        if model.single_step and job.options.reliability == "approximate":
-            vectors += VECTORS
         room = require_memory(
             job,
             len(data.animals),

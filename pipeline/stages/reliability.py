@@ -1,31 +1,45 @@
 """The reliability stage: prediction error variances, as columns beside the breeding values.
 
 Both methods work on the plain model, with equations for every animal and each record in one
-piece, so that reliabilities do not depend on how the breeding values are solved.
+piece, so that reliabilities do not depend on how the breeding values are solved. Its groups are
+replaced by unknown parents.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from canonblup.io.errors import InputError, NotConvergedError
+from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
 from canonblup.job.memory import format_size, release_freed
 from canonblup.job.options import APPROXIMATE_INSTEAD
-from canonblup.solvers.iteration.together import StalledError
-from canonblup.solvers.kernels.compiled import Floats, Singles
+from canonblup.solvers.iteration.together import VECTORS, StalledError
+from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.model.canonical import canonical
+from canonblup.solvers.model.effects import ANIMALS
+from canonblup.solvers.model.groups import HELD, Groups, ungrouped
+from canonblup.solvers.pedigree.inbreeding import inbreeding
 from canonblup.solvers.reliability.approximate import approximate_errors
 from canonblup.solvers.reliability.genomic import add_genotypes
+from canonblup.solvers.reliability.simulation import correct, mean_squares
 from canonblup.stages.partition import Partitioned, partitioned
 from canonblup.stages.prepare.covariances import Covariances
-from canonblup.stages.prepare.data import Data, sample_records
+from canonblup.stages.prepare.data import Data, count_levels, sample_records
+from canonblup.stages.prepare.frequencies import observed
+from canonblup.stages.prepare.genotypes import single_step
 from canonblup.stages.prepare.system import System, build_system
+
+_PROMISED, _MANY = 0.03, 1000  # the approximation's mean error, from so many animals on
+_LARGE = 20_000  # animals
+_ROUGH = 0.04  # a larger mean correction may leave more than that
+_FILLED = 30  # records for each equation of the fixed effects, from which they cost little
+_EXACT_INSTEAD = "Use --reliability exact, if memory allows."
 
 
 def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
     """Columns by row. Refuses before it allocates what the budget cannot hold."""
-    from canonblup.solvers.reliability.exact import analyse, exact_errors
+    from canonblup.solvers.reliability.exact import exact_errors
+    from canonblup.solvers.sparse.equations import SparseEquations
     from canonblup.stages.prepare.sparse_terms import assembly_bytes, read_terms
 
     def require(needed: int, how: str) -> None:
@@ -36,12 +50,12 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
 
     assembly = assembly_bytes(job, data)
     require(assembly, "at least ")
-    given = _unsplit(given)
+    data, given = without_groups(job, data, _unsplit(given))
     system, terms = read_terms(job, data, given)
     outputs = _outputs(job, system)
     if not outputs.any():
         return _columns(job, data, outputs, None)
-    equations = analyse(*terms)
+    equations = SparseEquations(*terms)
     release_freed()
     needed = assembly + equations.nbytes + 16 * len(system.pedigree) * outputs.size
     require(needed, "")
@@ -52,9 +66,7 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
         format_size(needed),
     )
     try:
-        origin = system.origin(job.model, data)
-        reference = None if origin is None else origin[: len(outputs)]
-        errors = exact_errors(equations, given.residuals, outputs, reference)
+        errors = exact_errors(equations, given.residuals, outputs)
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"Exact reliabilities cannot be computed: {error}. Look for a residual variance or a "
@@ -63,9 +75,36 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
     return _columns(job, data, outputs, errors)
 
 
-def shares_passes(job: Job) -> bool:
-    """Whether the solve's own system is the plain one, and its chunks serve the approximation."""
-    return not job.options.reduced and job.options.trait_models == "constraints"
+def vectors_needed(job: Job, data: Data) -> int:
+    """Beside the solve's, if its partitions are to serve the approximation."""
+    return VECTORS * (shares_passes(job, data) and _simulates(job, data))
+
+
+def shares_passes(job: Job, data: Data) -> bool:
+    """Whether the approximation is wanted, and the solve's own system is the one that it needs."""
+    options = job.options
+    if options.reliability != "approximate" or options.reduced:
+        return False
+    regrouped = job.model.metafounders or (data.groups.count and _simulates(job, data))
+    return options.trait_models == "constraints" and not regrouped
+
+
+def _simulates(job: Job, data: Data) -> bool:
+    return bool(data.genotypes) or _is_checked(job, data)
+
+
+def _is_checked(job: Job, data: Data) -> bool:
+    """The sweeps alone are trusted in a large population with only the animals' own genetic and
+    permanent effects. Otherwise their error depends on how the herds and families lie."""
+    model, levels = job.model, count_levels(job, data.columns, data.census)
+    fixed = sum(levels[effect.name] for effect in model.fixed if effect is not data.absorbed)
+    return len(data.animals) >= _MANY and bool(
+        len(data.animals) < _LARGE
+        or model.maternal
+        or model.spec.genetic.sire_model
+        or any(effect is not model.permanent for effect in model.random)
+        or fixed * _FILLED > data.census.records
+    )
 
 
 def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dict[str, Floats]:
@@ -73,31 +112,111 @@ def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dic
     outputs = _outputs(job, system)
     if not outputs.any():
         return _columns(job, data, outputs, None)
-    origin, sample = system.origin(job.model, data), sample_records(job, data)
+    sample, pedigree = sample_records(job, data), ungrouped(system.pedigree)
+    inbred, sire_model = data.animals.inbreeding, job.model.spec.genetic.sire_model
+
+    def require(needed: int) -> None:
+        what = "The approximate reliabilities of this model's further random effects"
+        job.budget.require(needed + job.budget.usable - data.room, what, how="at least ")
 
     def work() -> Singles:
-        equations, inbreeding = parts.equations, data.animals.inbreeding
-        errors = approximate_errors(equations, outputs, inbreeding, origin is not None, sample)
-        if data.genotypes:
-            add_genotypes(equations, parts.times, outputs, origin, errors)
+        equations, left = parts.equations, np.arange(len(pedigree)) >= pedigree.groups
+        errors = approximate_errors(
+            equations, pedigree, inbred, outputs, sire_model, sample, require
+        )
+        if not _simulates(job, data):
+            return errors
+        squares = mean_squares(equations, parts.times, outputs)
+        if (genotyped := system.model.genetic.genotyped) is not None:
+            left &= add_genotypes(pedigree, genotyped, parts.times[ANIMALS], squares.errors.mean(axis=0), errors)
+        if _is_checked(job, data):
+            kinds = np.where(left, _kinds(data), -1)
+            _warn_of_corrections(job, correct(kinds, 1.0 + inbred, squares, errors))
         return errors
 
     try:
         errors = parts.attempt(work)
     except StalledError:
         raise NotConvergedError(
-            "The solves for the genomic reliabilities did not converge. Nothing was published. "
-            "Look for weights that are out of proportion, or leave --reliability out."
+            "The reliabilities' solves of simulated records did not converge. Nothing was "
+            "published. Look for weights that are out of proportion, or leave --reliability out."
         ) from None
     return _columns(job, data, outputs, errors)
 
 
+def _kinds(data: Data) -> Ints:
+    """By row: whether it is a sire, a dam, and recorded, as bits."""
+    kinds = np.zeros(len(data.animals.code) + 1, np.int32)  # the last is for an unknown parent
+    recorded = data.row_of[np.flatnonzero(data.census.counts["animal"])]
+    for bit, rows in enumerate((data.animals.sire, data.animals.dam, recorded)):
+        kinds[rows] |= 1 << bit
+    return kinds[:-1]
+
+
+def _warn_of_corrections(job: Job, changes: Floats) -> None:
+    names = [job.model.genetic_outputs[k] for k in np.flatnonzero(changes > _ROUGH)]
+    if names:
+        job.warn(
+            f"The approximate reliabilities of {listed(names)} suit these data poorly, and were "
+            f"corrected by up to {changes.max():.2f} on average to agree with simulated records. "
+            f"Single animals may still be off by more than {_PROMISED}. {_EXACT_INSTEAD}"
+        )
+
+
+def check_against_exact(job: Job, data: Data, given: Covariances, found: dict[str, Floats]) -> None:
+    """Where there are too few animals for the approximation's promise, exact figures are cheap."""
+    if len(data.animals) >= _MANY:
+        return
+    try:
+        right, job.factor_bytes = exact(job, data, given), None
+    except InputError:
+        job.warn(
+            f"Approximate reliabilities of fewer than {_MANY:,} animals can be poor, and these "
+            "could not be checked against exact ones. Try --reliability exact, which says why."
+        )
+        return
+    shown = data.animals.shown
+    errors = {name: np.abs(found[name] - right[name])[shown].mean() for name in found}
+    if errors[worst := max(errors, key=errors.__getitem__)] > _PROMISED:
+        job.warn(
+            f"With so few animals the approximate reliabilities are poor: {worst!r} is off by "
+            f"{errors[worst]:.2f} on average. {_EXACT_INSTEAD}"
+        )
+
+
 def approximate_apart(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
-    """The same, after a solve whose system was not plain."""
+    """The same, after a solve whose system was another."""
     options = replace(job.options, reduced=False, trait_models="constraints")
-    system = build_system(job.model, options, data, _unsplit(given))
-    with partitioned(job, data, system) as parts:
+    data, given = without_groups(job, data, _unsplit(given))
+    system = build_system(job.model, options, data, given)
+    with partitioned(job, data, system, VECTORS * _simulates(job, data)) as parts:
         return approximate(job, data, system, parts)
+
+
+def without_groups(job: Job, data: Data, given: Covariances) -> tuple[Data, Covariances]:
+    """The same model with unknown parents in place of its groups, whose rows are held at 0.
+
+    Under metafounders the genetic covariance is that of a more distant base, so it is cut to what
+    is left once their values are known. G is then centred and tuned as it is without them.
+    """
+    if not data.groups.count:
+        return data, given
+    related, groups = data.groups.relationships is not None, Groups(data.groups.count, HELD)
+    descent = ungrouped(data.animals.descent)
+    animals = replace(data.animals, sire=descent.sire, dam=descent.dam)
+    if related:
+        inbred = inbreeding(descent.sire, descent.dam, descent.generations, job.threads, None)
+        animals = replace(animals, inbreeding=inbred)
+        mendelian = [
+            np.sum(1 / of.relationships(True, among).precision[groups.count :])
+            for of, among in ((data.animals, data.groups), (animals, groups))
+        ]
+        given = replace(given, genetic=given.genetic * mendelian[0] / mendelian[1])
+    if genotypes := data.genotypes:
+        centre = observed(genotypes.markers) if related else genotypes.centre
+        tuned = related or genotypes.facts["tuning"] is not None
+        genotypes = single_step(job, animals, groups, genotypes.passed, centre, tuned)
+    return replace(data, animals=animals, groups=groups, genotypes=genotypes), given
 
 
 def _unsplit(given: Covariances) -> Covariances:

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canonblup.solvers.genomic.products import IN_WORD, MISSING, Words, as_words
-from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 
 MARKERS = 2048
 _CONFLICT = 0.02  # of the calls that both have are opposite homozygotes
 # Two samples of one animal differ at this share of their calls at most. Full sibs differ about as
 # often as they are heterozygous, so inbred ones are held to a part of that.
 _DIFFERING, _DIFFERING_IF_INBRED, _OF_HETEROZYGOUS = 0.05, 0.02, 0.3
+OTHER_ANIMAL = 0.15  # of the calls differ; even a poor sample agrees better with its own animal
 _LINE = 0.25  # of the heterozygosity under random mating, below which a sample is of a pure line
 _RAREST = 0.05  # at markers with a rarer allele, nearly everybody agrees
 _FEWEST = 100  # calls that both have, below which nothing is concluded
@@ -56,21 +57,50 @@ def _share(panel: Words, marked: Callable[..., Any], *samples: Ints) -> Floats:
         at = slice(start, start + _PAIRS)
         words = [panel[of[at]] for of in samples]
         known = ~np.bitwise_or.reduce([w & w >> 1 for w in words]) & _LOW
-        common = _bits(known)
-        shares[at] = _bits(known & marked(*words)) / np.where(common >= _FEWEST, common, np.nan)
+        common = bits(known)
+        shares[at] = bits(known & marked(*words)) / np.where(common >= _FEWEST, common, np.nan)
     return shares
 
 
-def _bits(words: NDArray[Any]) -> NDArray[Any]:
+def bits(words: NDArray[Any]) -> NDArray[Any]:
     counts: NDArray[Any] = np.bitwise_count(words).sum(axis=1)
     return counts
 
 
+def spread_out(words: NDArray[Any]) -> Flags:
+    """The lower bit of each call, as samples x markers."""
+    octets = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(octets, axis=1, bitorder="little")[:, ::2].astype(np.bool_)
+
+
+def hide(panel: Words, markers: Flags) -> None:
+    """Makes all their calls missing."""
+    panel |= as_panel(markers[:, None] * np.uint8(MISSING))
+
+
+def calls_in(panel: Words) -> Ints:
+    return bits(~(panel & panel >> 1) & _LOW).astype(np.int64)
+
+
+def heterozygous(words: Any) -> Any:
+    return words & ~(words >> 1) & _LOW
+
+
 def _heterozygous(panel: Words, samples: Ints) -> Floats:
-    return _share(panel, lambda words: words, samples)
+    return _share(panel, heterozygous, samples)
 
 
-def _opposite(a: Any, b: Any) -> Any:
+def differing(panel: Words, first: Ints, second: Ints) -> Floats:
+    """The share of each pair's calls. It is NaN where too few are common."""
+    return _share(panel, lambda a, b: a ^ b | (a ^ b) >> 1, first, second)
+
+
+def fit(panel: Words, first: Ints, second: Ints) -> Floats:
+    """1 for a pair that can be parent and offspring, -1 for one that cannot, or 0 if untested."""
+    return np.nan_to_num(np.sign(_CONFLICT - _share(panel, opposite, first, second)))
+
+
+def opposite(a: Any, b: Any) -> Any:
     return (a ^ b) >> 1 & ~(a ^ b)
 
 
@@ -79,13 +109,13 @@ def conflicts(panel: Words, parents: Ints, frequencies: Floats) -> tuple[Ints, I
     their calls that does. A pure line has lost half of either parent's alleles, so only calls that
     neither can have given count against it, and then against both."""
     roles, offspring = np.nonzero(parents >= 0)
-    shares = _share(panel, _opposite, offspring, parents[roles, offspring])
+    shares = _share(panel, opposite, offspring, parents[roles, offspring])
     doubtful = np.flatnonzero(shares > _CONFLICT)
     roles, offspring, shares = roles[doubtful], offspring[doubtful], shares[doubtful]
     pure = _heterozygous(panel, offspring) < _LINE * np.mean(2 * frequencies * (1 - frequencies))
     lines = offspring[pure]
     of_both = _share(
-        panel, lambda own, a, b: _opposite(own, a) & _opposite(own, b), lines, *parents[:, lines]
+        panel, lambda own, a, b: opposite(own, a) & opposite(own, b), lines, *parents[:, lines]
     )
     shares[pure] = np.where(parents[:, lines].min(axis=0) >= 0, of_both, 0.0)
     found = shares > _CONFLICT
@@ -105,9 +135,9 @@ def duplicates(panel: Words) -> tuple[Ints, Ints, Floats]:
         at = np.flatnonzero(keys[1:] == keys[:-1])
         candidates.append(samples[at] * count + samples[at + 1])
     first, second = np.divmod(np.unique(np.concatenate(candidates)), count)
-    differing = _share(panel, lambda a, b: a ^ b | (a ^ b) >> 1, first, second)
-    close = differing <= _DIFFERING
-    first, second, differing = first[close], second[close], differing[close]
-    heterozygous = (_heterozygous(panel, first) + _heterozygous(panel, second)) / 2
-    same = differing <= np.maximum(_OF_HETEROZYGOUS * heterozygous, _DIFFERING_IF_INBRED)
-    return first[same], second[same], 1 - differing[same]
+    apart = differing(panel, first, second)
+    close = apart <= _DIFFERING
+    first, second, apart = first[close], second[close], apart[close]
+    mixed = (_heterozygous(panel, first) + _heterozygous(panel, second)) / 2
+    same = apart <= np.maximum(_OF_HETEROZYGOUS * mixed, _DIFFERING_IF_INBRED)
+    return first[same], second[same], 1 - apart[same]

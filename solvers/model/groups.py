@@ -1,12 +1,14 @@
 """Unknown-parent groups, and metafounders (Legarra et al. 2015), which are related groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Flags, Floats
 from canonblup.solvers.pedigree.genes import mark_ancestors
 from canonblup.solvers.pedigree.relationship import Pedigree
+
+HELD = 1e-12  # a variance that holds a group at 0
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,12 @@ class Groups:
             return None
         weights: Floats = reached / np.maximum(reached.sum(axis=1, keepdims=True), 1)
         return weights
+
+
+def ungrouped(pedigree: Pedigree) -> Pedigree:
+    """With unknown parents in place of the groups, which keep their rows."""
+    if not (groups := pedigree.groups):
+        return pedigree
+    sire, dam = (np.where(of < groups, np.int32(-1), of) for of in (pedigree.sire, pedigree.dam))
+    precision = np.concatenate([np.full(groups, 1 / HELD), pedigree.precision[groups:]])
+    return replace(pedigree, sire=sire, dam=dam, precision=precision, between=None)

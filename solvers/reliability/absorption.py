@@ -1,5 +1,5 @@
 """The kernels that allow for the other effects in one chunk. `records` describes the method,
-which is steps 1 and 2 of the approximate one in docs/reliability.md.
+which is step 1 of the approximate one in docs/reliability.md.
 
 With t for the number of traits, `width`, a matrix over the traits is flat, (t t), row by row.
 """
@@ -28,7 +28,7 @@ class Records(NamedTuple):
     covariates: Floats  # (records, regressions)
     kind: Ints  # (records): which traits are observed, and in which residual class
     weight: Floats  # (records), or empty if all are 1
-    basis: Floats  # (records, coefficients) of the animal's curve, or empty
+    basis: Floats  # (records, functions) of the cells, or empty
     repeatability: float  # the variance that an animal's records share, over the residual's
     precision: Floats  # (kinds, variants, t t): with which a record measures a level
     variant: Ints  # (effects): which of those holds for each column of codes
@@ -124,9 +124,10 @@ def add_information(
     nested: Flags,
     kin_counts: Floats,
     weights: Floats,
+    cell: Ints,
     own: Singles,
 ) -> None:
-    """Adds to each animal the precision of its records, given the errors of their levels:
+    """Adds to each cell the precision of its records, given the errors of their levels:
 
         own += inv(R / w + sum over the record's levels of x^2 (n_animal / n) inv(O + prior))
 
@@ -143,9 +144,10 @@ def add_information(
         nested      (levels, KIN): whether the level has one animal, one sire, one dam
         kin_counts  (KIN, animals + 1), zeros: scratch for effective records in an absorbed level
         weights     (animals), zeros: scratch for the animals' weights in it
-        own         (animals, n (n + 1) / 2 + 2 n + 1), for n traits x coefficients: the packed
+        cell        (records): the row of `own`; without recurring effects, the animal's
+        own         (cells, n (n + 1) / 2 + 2 n + 2), for n traits x coefficients: the packed
                     precision, then its diagonal times the overlaps for the sire and for the dam,
-                    and last its trace over the number of contemporaries
+                    its trace over the number of contemporaries, and last the absorbed levels met
     """
     codes, covariates, kind, weight, basis, repeatability, precision, variant = records
     t, plain = size(width), codes.shape[1] - covariates.shape[1]
@@ -205,6 +207,7 @@ def add_information(
 
                 rest = whole - by_animal if whole > by_animal * (1.0 + 1e-9) else 0.0
                 if s == 0 and rest:
+                    own[cell[i], -1] += count / by_animal
                     per_contemporary = count**2 / (by_animal * rest)
                 of_rest = rest / (whole - count) if rest else 0.0
                 for a in range(t * t):
@@ -235,11 +238,11 @@ def add_information(
                 a, x = p % t, basis[i, p // t] if len(basis) else 1.0
                 for q in range(p + 1):
                     both = x * basis[i, q // t] if len(basis) else 1.0
-                    own[animal, p * (p + 1) // 2 + q] += both * noise[a * t + q % t]
+                    own[cell[i], p * (p + 1) // 2 + q] += both * noise[a * t + q % t]
                 diagonal = x * x * noise[a * t + a]
-                own[animal, n * (n + 1) // 2 + p] += diagonal * (1.0 - kept_for_sire[a])
-                own[animal, n * (n + 3) // 2 + p] += diagonal * (1.0 - kept_for_dam[a])
-                own[animal, n * (n + 5) // 2] += diagonal * per_contemporary
+                own[cell[i], n * (n + 1) // 2 + p] += diagonal * (1.0 - kept_for_sire[a])
+                own[cell[i], n * (n + 3) // 2 + p] += diagonal * (1.0 - kept_for_dam[a])
+                own[cell[i], n * (n + 5) // 2] += diagonal * per_contemporary
 
         for i in range(start, stop):
             weights[codes[i, 0]] = 0.0

@@ -9,7 +9,7 @@ This is step 4 of the approximate method in docs/reliability.md. In the kernels,
 genetic coordinates, `width`, and `start` and `stop` bound the rows of the pedigree to work on.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,32 +22,22 @@ from canonblup.solvers.pedigree.walk import Walk
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.03  # relative change in s
-_HELD = 1e6  # a precision that holds a group at zero
 
 
 @dataclass(frozen=True)
 class Level:
     response: Singles  # h, rows x coordinates
     variance: Floats  # 1 / s, by coordinate
-    pinned: bool
 
     def add_to(self, errors: Singles, outputs: Floats, width: Width, threads: Threads) -> None:
-        """If values are pinned to the mean of fixed groups, those took the zero's place in the
-        sweeps, which counted (1 - h)^2 / s for them; that is exchanged for h^2 / s."""
         weights = outputs**2 * self.variance
-        threads.over(
-            len(self.response), _add_level_error, width, self.response, weights, self.pinned, errors
-        )
+        threads.over(len(self.response), _add_level_error, width, self.response, weights, errors)
 
 
-def common_level(walk: Walk, width: Width, information: Singles, pinned: bool) -> Level:
+def common_level(walk: Walk, width: Width, information: Singles) -> Level:
     """`information` is each animal's own, on each coordinate."""
-    if pinned:
-        precision = walk.pedigree.precision.copy()
-        precision[: walk.pedigree.groups] = _HELD
-        walk = Walk(replace(walk.pedigree, precision=precision), walk.threads)
     h, s = _response(walk, width, information)
-    return Level(h, _ratio(np.ones(len(s)), s), pinned)
+    return Level(h, _ratio(np.ones(len(s)), s))
 
 
 def _response(walk: Walk, width: Width, information: Singles) -> tuple[Singles, Floats]:
@@ -140,9 +130,9 @@ def _advance(
 
 @kernel
 def _add_level_error(
-    width: Width, h: Singles, weights: Floats, pinned: bool, out: Singles, start: int, stop: int
+    width: Width, h: Singles, weights: Floats, out: Singles, start: int, stop: int
 ) -> None:
-    """PEV += the sum over coordinates of loading^2 h^2 / s; if `pinned`, with 2 h - 1 for h^2.
+    """PEV += the sum over coordinates of loading^2 h^2 / s.
 
     `h` is (rows, n); `weights` is loading^2 / s, (outputs, n); `out` is the PEV, (outputs, rows).
     """
@@ -150,5 +140,5 @@ def _add_level_error(
         for k in range(len(weights)):
             total = 0.0
             for a in range(size(width)):
-                total += weights[k, a] * (2.0 * h[i, a] - 1.0 if pinned else h[i, a] ** 2)
+                total += weights[k, a] * h[i, a] ** 2
             out[k, i] += total

@@ -8,13 +8,14 @@ Sibs in the same level share that uncertainty, and comparing them says nothing o
 parent. So an animal also gets, for its sire and its dam, the *overlap*: how far its levels are
 estimated from that parent's other offspring. It is counted in full for the absorbed effect. For
 any other effect, whose levels span chunks, it is seen where a level has only one sire or one dam.
+The `recurring` effects are left out of both passes, and are absorbed after them.
 
 Traits are in units of their residual SD.
 """
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +31,14 @@ from canonblup.solvers.partitions.share import Share
 from canonblup.solvers.passes.chunk import Chunk, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
+from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.reliability import absorption
 from canonblup.solvers.reliability.absorption import KIN, MIXED, UNSEEN, Records
+from canonblup.solvers.reliability.cells import CellDesign, Rows, design_cells, find_cells
+from canonblup.solvers.reliability.recurring import Cells, absorb_all
 
 _LEAST_VARIANCE = 1e-8
+_CELL_COPIES = 4  # that sorting and merging hold at once
 
 
 @dataclass(frozen=True)
@@ -49,55 +54,118 @@ class _Effects:
     covered: Flags  # a class effect on none but the absorbed effect's traits
 
 
-def own_information(equations: Equations, sample: Columns) -> Singles:
-    """For each animal a packed precision matrix of its records, then its overlaps by trait with the
-    offspring of its sire and of its dam, each multiplied by the trait's precision, and last the
-    matrix's trace over the number of its contemporaries. With curves, each coefficient has its own
-    traits. `sample` has the covariates of some records."""
-    model, footprints = equations.model, equations.layout.footprints
-    t, pedigree, effects = model.design.traits, model.pedigree, _effects(model, sample)
-    wide = t * model.design.span
-    others = [b for b in range(len(model.blocks)) if b != ANIMALS and model.blocks[b].levels]
-    # Each table ends with a row for "no level".
-    totals = {b: np.zeros((model.blocks[b].levels + 1, t * t + 2)) for b in others}
-    only = {b: np.full((model.blocks[b].levels + 1, KIN), UNSEEN, np.int32) for b in others}
-    own = np.zeros((len(pedigree), packed(wide) + 2 * wide + 1), np.float32)
+class Information(NamedTuple):
+    """`own` has for each animal a packed precision matrix of its records, then its overlaps with
+    the offspring of its sire and of its dam, each multiplied by that matrix's diagonal, then
+    its trace over the number of the animal's contemporaries, and last its contemporary groups."""
 
-    def animals(k: int) -> Ints:
-        rows = model.terms[ANIMALS].rows
-        assert rows is not None
-        return rows[footprints[k].touched[ANIMALS]]
+    design: CellDesign
+    own: Singles
+    as_named: Singles  # (rows, n, n): from the records that name it; n is 0 if they name nobody
 
-    def kin(k: int) -> Ints:
-        """Groups are nobody's parents here: their offspring are many and unrelated."""
-        rows = animals(k)
-        table = np.stack([rows, pedigree.sire[rows], pedigree.dam[rows]])
-        return np.where(table < pedigree.groups, np.int32(MIXED), table)
 
-    def beyond_animals(k: int) -> Links:
-        return Links.of(model, footprints[k], len(footprints[k].touched[ANIMALS]))
+def columns_for(wide: int) -> int:
+    return packed(wide) + 2 * wide + 2
 
-    def add_totals(k: int, outcome: tuple[Floats, Ints]) -> None:
-        for term, at, rows in beyond_animals(k).terms(model):
-            if (b := term.block) in totals:
+
+class _Levels(NamedTuple):
+    """By block, from `absorption.add_totals`. Each table ends with a row for "no level"."""
+
+    totals: dict[int, Floats]
+    only: dict[int, Ints]
+
+
+def own_information(
+    equations: Equations, pedigree: Pedigree, sample: Columns, require: Callable[[int], object]
+) -> Information:
+    """`sample` has the covariates of some records. `require` may refuse the bytes of the cells."""
+    model, effects = equations.model, _effects(equations.model, sample)
+    levels = _add_up_levels(equations, pedigree, effects)
+    design = design_cells(model, {b: np.mean(of[:-1] >= 0, 0) for b, of in levels.only.items()})
+    if design.lasting.size:
+        slots = [s for e in design.effects for s in e.slots if model.term_of(s).block != ANIMALS]
+        within = [s for s in slots if np.mean(levels.only[model.term_of(s).block][:, 0] >= 0) > 0.5]
+        lasting = np.trace((effects.variance - effects.blur[within]).sum(axis=0))
+        effects = replace(
+            effects, repeatability=effects.repeatability + lasting / len(effects.variance)
+        )
+        levels = _add_up_levels(equations, pedigree, effects)
+    skipped = {slot for effect in design.effects for slot in effect.slots}
+    own = np.zeros((len(pedigree), columns_for(design.wide)), np.float32)
+    pieces: list[Cells] = []
+
+    def send(k: int) -> tuple[Ints, Floats, Flags, Rows]:
+        links, animals = _beyond_animals(equations, k), _animals(equations, k)
+        sums = np.zeros((links.others, effects.variance.size + 2))
+        nested, others = (
+            np.zeros((links.others, KIN), np.bool_),
+            np.full(links.others, -1, np.int32),
+        )
+        for term, at, rows in links.terms(model):
+            others[at] = rows
+            if (b := term.block) in levels.totals and term.slot not in skipped:
+                sums[at], nested[at] = levels.totals[b][rows], levels.only[b][rows] >= 0
+        return _kin(pedigree, animals), sums, nested, Rows(animals, pedigree.dam[animals], others)
+
+    def receive(_: int, cells: Cells) -> None:
+        if design.effects:
+            pieces.append(cells)
+            require(_CELL_COPIES * sum(piece.sums.nbytes + piece.keys.nbytes for piece in pieces))
+        else:
+            put_rows(cells.sums, np.ascontiguousarray(cells.keys[:, 0]), True, own)
+
+    chunks = len(equations.layout.footprints)
+    equations.team.visit(_chunk_cells, effects, design, own=send, receive=receive, count=chunks)
+    n = model.inherited * any(effect.named for effect in design.effects)
+    as_named = np.zeros((len(pedigree), n, n), np.float32)
+    if design.effects:
+        cells = Cells(*map(np.concatenate, zip(*pieces, strict=True)))
+        pieces.clear()
+        loading = design.widened(model.standardised(np.hstack(list(model.relatives.values()))))
+        variance, threads = loading @ loading.T, equations.threads
+        cells = absorb_all(cells, design.effects, variance, pedigree, as_named, threads)
+        own[cells.keys[:, 0]] = cells.sums
+    return Information(design, own, as_named)
+
+
+def _add_up_levels(equations: Equations, pedigree: Pedigree, effects: _Effects) -> _Levels:
+    model, columns = equations.model, effects.variance.size + 2
+    blocks = {term.block for term in model.terms if model.blocks[term.block].levels} - {ANIMALS}
+    totals = {b: np.zeros((model.blocks[b].levels + 1, columns)) for b in blocks}
+    only = {b: np.full((model.blocks[b].levels + 1, KIN), UNSEEN, np.int32) for b in blocks}
+
+    def receive(k: int, outcome: tuple[Floats, Ints]) -> None:
+        for term, at, rows in _beyond_animals(equations, k).terms(model):
+            if (b := term.block) in blocks:
                 absorption.merge_levels(rows, outcome[0][at], outcome[1][at], totals[b], only[b])
 
-    def send_totals(k: int) -> tuple[Ints, Floats, Flags]:
-        links = beyond_animals(k)
-        sums, nested = np.zeros((links.others, t * t + 2)), np.zeros((links.others, KIN), np.bool_)
-        for term, at, rows in links.terms(model):
-            if (b := term.block) in totals:
-                sums[at], nested[at] = totals[b][rows], only[b][rows] >= 0
-        return kin(k), sums, nested
+    if blocks:
+        equations.team.visit(
+            _chunk_totals,
+            effects,
+            own=lambda k: _kin(pedigree, _animals(equations, k)),
+            receive=receive,
+            count=len(equations.layout.footprints),
+        )
+    return _Levels(totals, only)
 
-    def add_own(k: int, local: Singles) -> None:
-        put_rows(local, animals(k), True, own)
 
-    visit = partial(equations.team.visit, count=len(footprints))
-    if others:
-        visit(_chunk_totals, effects, own=kin, receive=add_totals)
-    visit(_chunk_information, effects, own=send_totals, receive=add_own)
-    return own
+def _animals(equations: Equations, k: int) -> Ints:
+    """The pedigree's rows of a chunk's animals."""
+    rows = equations.model.terms[ANIMALS].rows
+    assert rows is not None
+    return rows[equations.layout.footprints[k].touched[ANIMALS]]
+
+
+def _kin(pedigree: Pedigree, rows: Ints) -> Ints:
+    """A group that stands for unknown sires is many unrelated animals."""
+    table = np.stack([rows, pedigree.sire[rows], pedigree.dam[rows]])
+    return np.where(table < pedigree.groups, np.int32(MIXED), table)
+
+
+def _beyond_animals(equations: Equations, k: int) -> Links:
+    footprint = equations.layout.footprints[k]
+    return Links.of(equations.model, footprint, len(footprint.touched[ANIMALS]))
 
 
 def _effects(model: Model, sample: Columns) -> _Effects:
@@ -155,17 +223,19 @@ def _chunk_totals(share: Share, effects: _Effects, kin: Ints) -> tuple[Floats, I
     return totals, only
 
 
-def _chunk_information(share: Share, effects: _Effects, sent: Any) -> Singles:
-    chunk, (kin, totals, nested) = share["chunk"], sent
+def _chunk_cells(
+    share: Share, effects: _Effects, design: CellDesign, sent: tuple[Ints, Floats, Flags, Rows]
+) -> Cells:
+    chunk, (kin, totals, nested, rows) = share["chunk"], sent
     t, animals = len(effects.variance), kin.shape[1]
-    wide = t * share.model.design.span
-    own = np.zeros((animals, packed(wide) + 2 * wide + 1), np.float32)
+    cell, keys, functions = find_cells(design, chunk, rows)
+    sums = np.zeros((len(keys), columns_for(design.wide)), np.float32)
     local = np.stack(
         [np.arange(1, animals + 1, dtype=np.int32), *(number(p, 1)[1] for p in kin[1:])]
     )
     absorption.add_information(
         chunk.widths.traits,
-        _records(effects, chunk),
+        _records(effects, chunk)._replace(basis=functions),
         effects.residuals[chunk.kinds.residual_class].reshape(-1, t * t),
         effects.prior[[effects.absorbed, *chunk.slots[1:]]].reshape(len(chunk.slots), -1),
         chunk.records.bounds,
@@ -175,6 +245,7 @@ def _chunk_information(share: Share, effects: _Effects, sent: Any) -> Singles:
         nested,
         np.zeros((KIN, animals + 1)),
         np.zeros(animals),
-        own,
+        cell,
+        sums,
     )
-    return own
+    return Cells(keys, sums)

@@ -88,17 +88,19 @@ def _evaluate(
     with ExitStack() as reading:
         with job.stage("partition"):
             system = build_system(job.model, job.options, data, given)
-            parts = reading.enter_context(partitioned(job, data, system))
+            vectors = reliability.vectors_needed(job, data)
+            parts = reading.enter_context(partitioned(job, data, system, vectors))
         with job.stage("solve"):
             solved = solve(job, data, system, parts, problem)
-        if method == "approximate" and reliability.shares_passes(job):
+        if reliability.shares_passes(job, data):
             with job.stage("reliability"):
                 release_freed()
                 columns = reliability.approximate(job, data, system, parts)
     del parts
     release_freed()
-    if method == "approximate" and not columns:
+    if method == "approximate":
         with job.stage("reliability"):
-            columns = reliability.approximate_apart(job, data, given)
+            columns = columns or reliability.approximate_apart(job, data, given)
+            reliability.check_against_exact(job, data, given, columns)
             release_freed()
     return system, solved, columns

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from canonblup.io.errors import InputError
@@ -11,7 +12,8 @@ from canonblup.io.location import digest
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.manifest import Entry, File
 from canonblup.job.job import Job, log
-from canonblup.solvers.genomic.products import as_words
+from canonblup.solvers.genomic.products import Words, as_words, tallied
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
 from canonblup.stages.ingest.inspection import report_unread
 
@@ -32,9 +34,27 @@ class Piece(NamedTuple):
 class Stored:
     name: str
     samples: pl.DataFrame  # `code` and `row`
-    markers: pl.DataFrame  # as the reader gives them, and their `code`
+    markers: pl.DataFrame  # as the reader gives them, with their `code` and `Tallies`
     numbered: bool  # it has no names for its markers
     pieces: list[Piece]
+
+
+class Tallies:
+    """Counts each marker's alleles, block by block."""
+
+    def __init__(self) -> None:
+        self._blocks: list[tuple[int, Floats]] = []
+
+    def add(self, block: Block, words: Words) -> None:
+        counts = tallied(words, np.ones(words.shape[1]))[: 4 * len(block.calls)]
+        self._blocks.append((block.first_marker, counts @ [[0, 1], [1, 1], [2, 1]]))
+
+    def beside(self, markers: pl.DataFrame) -> pl.DataFrame:
+        """Adds the `copies` of the counted allele, and the number of `calls`."""
+        total = np.zeros((markers.height + 3, 2))  # a block ends with up to three of padding
+        for first, sums in self._blocks:
+            total[first : first + len(sums)] += sums
+        return markers.with_columns(copies=total[:-3, 0], calls=total[:-3, 1])
 
 
 def ingest_genotypes(job: Job, books: Codebooks) -> list[Stored]:
@@ -90,10 +110,11 @@ def ingest_genotypes(job: Job, books: Codebooks) -> list[Stored]:
 
 
 def _read(job: Job, books: Codebooks, batch: Batch) -> Entry:
-    files, places = [], []
+    files, places, tallies = [], [], Tallies()
 
     def take(block: Block) -> None:
-        files.append(job.store.write(ROLE, [{"words": as_words(block.calls).ravel()}]))
+        tallies.add(block, words := as_words(block.calls))
+        files.append(job.store.write(ROLE, [{"words": words.ravel()}]))
         places.append(
             [block.first_marker, 4 * len(block.calls), block.first_sample, block.calls.shape[1]]
         )
@@ -104,7 +125,8 @@ def _read(job: Job, books: Codebooks, batch: Batch) -> Entry:
         "code": books[ANIMAL_BOOK].encode(found.samples["animal"]),
         "row": found.samples["row"].to_numpy(),
     }
-    markers = found.markers.with_columns(code=books[MARKER_BOOK].encode(found.markers["marker"]))
+    codes = books[MARKER_BOOK].encode(found.markers["marker"])
+    markers = tallies.beside(found.markers).with_columns(code=codes)
     files += [
         job.store.write("samples", [samples]),
         job.store.write("markers", [markers.to_arrow()]),

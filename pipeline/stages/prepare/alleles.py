@@ -6,12 +6,14 @@ import numpy as np
 import polars as pl
 
 from canonblup.io.errors import InputError, listed
+from canonblup.io.genotypes.faults import PLINK
 from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.stages.ingest.problems import problems
 
 _COUNTED, _OTHER = pl.col("counted"), pl.col("other")
 _FIRST, _SECOND = pl.col("counted_known"), pl.col("other_known")
-_BOTH_ALLELES = "Name both alleles in a .raw file, with plink --recode A include-alt."
+_BOTH_ALLELES = f"Name both alleles in a .raw file, with {PLINK} --recode A include-alt."
+_CODINGS = {"A/B": "AB", "1/2": "12", "A/C/G/T": "ACGT", "1/2/3/4": "1234"}
 
 
 class Match(NamedTuple):
@@ -24,6 +26,46 @@ class Match(NamedTuple):
     guessed: pl.Series  # the turned markers of which each side names one allele only
 
 
+def with_known_names(known: pl.DataFrame, markers: pl.DataFrame) -> pl.DataFrame:
+    """Programs rewrite the case and the signs in a marker's name, and the reader adds the alleles
+    to a name that two markers share. Such a name becomes the known one, if only one fits."""
+    name = pl.col("marker")
+    spelling = name.str.to_uppercase().str.replace_all(r"[\W_]", "_").str.replace(r"^X(\d)", "$1")
+    site = name.str.strip_suffix(pl.format(":{}:{}", _OTHER, _COUNTED))
+    with_alleles = pl.concat_str(
+        site,
+        pl.min_horizontal(_COUNTED, _OTHER),
+        pl.max_horizontal(_COUNTED, _OTHER),
+        separator=" ",
+    )
+    for key in (spelling, with_alleles):
+        ours, theirs = (
+            of.join(other, "marker", "anti").select(name, key=key).filter(pl.col("key").is_unique())
+            for of, other in ((markers, known), (known, markers))
+        )
+        if len(pairs := ours.join(theirs, "key")):
+            markers = markers.with_columns(name.replace(pairs["marker"], pairs["marker_right"]))
+    return markers
+
+
+def renamed_warning(name: str, known: pl.DataFrame, markers: pl.DataFrame) -> list[str]:
+    """Of markers that are not matched, though the other side has one in the same place."""
+    ours, theirs = (
+        of.join(other, "marker", "anti", maintain_order="left").select(
+            "marker", "chromosome", "position"
+        )
+        for of, other in ((markers, known), (known, markers))
+    )
+    pairs = ours.join(theirs, ["chromosome", "position"], maintain_order="left")
+    if pairs.is_empty():
+        return []
+    return [
+        f"{name}: {pairs['marker'].n_unique():,} marker(s) have the position of a known one but "
+        f"another name, such as {pairs['marker'][0]!r} and {pairs['marker_right'][0]!r}, and are "
+        "not matched. If they are the same markers, give them the same names."
+    ]
+
+
 def match(known: pl.DataFrame, markers: pl.DataFrame, calls: bool = True) -> Match:
     """Both have `marker`, `counted` and `other`, and a null is an allele that was not seen. Strands
     are never guessed. Without `calls`, as in a table of frequencies, to name no allele is to mean
@@ -32,6 +74,8 @@ def match(known: pl.DataFrame, markers: pl.DataFrame, calls: bool = True) -> Mat
         "number"
     )
     both = markers.join(alleles, on="marker", how="left", maintain_order="left")
+    if calls:  # the reader has said why such a marker has none
+        both = both.with_columns(pl.when(pl.col("unusable").is_null()).then("number"))
 
     def fits(first: pl.Expr, second: pl.Expr) -> pl.Expr:
         """Whether these may be the known counted and other alleles."""
@@ -85,15 +129,19 @@ def guess_warning(name: str, found: Match) -> list[str]:
 def unmatched_warning(name: str, found: Match) -> list[str]:
     if found.unmatched.is_empty():
         return []
-    examples = "; ".join(
-        f"{marker!r} has {why}" for marker, why in found.unmatched.head(5).iter_rows()
-    )
-    hint = f" {_BOTH_ALLELES}" if found.unmatched["reason"].str.starts_with("?/?").any() else ""
     return [
         f"{name}: the alleles of {found.unmatched.height:,} marker(s) are not those known so far, "
-        f"so their calls in it are taken as missing: {examples}. Export all batches in one coding "
-        f"and on one strand.{hint}"
+        f"so their calls in it are taken as missing: {_examples(found)}. {_remedy(found)}"
     ]
+
+
+def _examples(found: Match) -> str:
+    return "; ".join(f"{marker!r} has {why}" for marker, why in found.unmatched.head(5).iter_rows())
+
+
+def _remedy(found: Match) -> str:
+    hint = f" {_BOTH_ALLELES}" if found.unmatched["reason"].str.starts_with("?/?").any() else ""
+    return f"Export all batches in one coding and on one strand.{hint}"
 
 
 def unmatched_problems(name: str, found: Match) -> pl.DataFrame:
@@ -104,18 +152,35 @@ def unmatched_problems(name: str, found: Match) -> pl.DataFrame:
     return problems(name, nothing, nothing, reasons)
 
 
+def has_alleles(table: pl.DataFrame) -> bool:
+    return table["counted"].count() + table["other"].count() > 0
+
+
+def require_one_coding(name: str, markers: pl.DataFrame, found: Match, others: str) -> None:
+    """The few alleles that do match then agree by chance."""
+    lost, matched = found.unmatched.height, int(np.count_nonzero(found.number >= 0))
+    if 2 * lost <= matched:
+        return
+    ours, theirs = _coding(markers), _coding(found.known)
+    cause = f"It has the coding {ours}, and {others} have {theirs}. " * (ours != theirs)
+    raise InputError(
+        f"{name}: the alleles of {lost:,} of its {lost + matched:,} known markers are not those of "
+        f"{others}: {_examples(found)}. {cause}{_remedy(found)}"
+    )
+
+
+def _coding(markers: pl.DataFrame) -> str:
+    alleles = pl.concat([markers["counted"], markers["other"]]).drop_nulls()
+    fitting = (
+        name for name, of in _CODINGS.items() if alleles.is_in([*of]).sum() > 0.9 * len(alleles)
+    )
+    return next(fitting, "of its own")
+
+
 def require_comparable(
-    name: str,
-    known: pl.DataFrame,
-    markers: pl.DataFrame,
-    numbered: bool,
-    others: str = "the genotypes before it",
+    name: str, known: pl.DataFrame, markers: pl.DataFrame, numbered: bool, others: str
 ) -> None:
     """Files that name no alleles can only be trusted to count the same ones as each other."""
-
-    def has_alleles(table: pl.DataFrame) -> bool:
-        return table["counted"].count() + table["other"].count() > 0
-
     if (named := has_alleles(markers)) != has_alleles(known):
         contrast = f"its alleles, and {others} do not" if named else f"no alleles, and {others} do"
         raise InputError(

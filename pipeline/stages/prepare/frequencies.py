@@ -1,5 +1,7 @@
 """The allele frequencies on which G is centred."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -8,18 +10,26 @@ from canonblup.io.model.schema import Table
 from canonblup.io.tables.reader import Wanted, read_batches
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Floats
-from canonblup.stages.prepare.alleles import match
+from canonblup.stages.prepare.alleles import match, with_known_names
 
 
-def centring(job: Job, markers: pl.DataFrame) -> tuple[Floats, str]:
-    """Of each marker's counted allele, and a word for where they come from."""
+class Centre(NamedTuple):
+    frequencies: Floats  # of each marker's counted allele
+    origin: str  # a word for where they come from
+
+
+def centring(job: Job, markers: pl.DataFrame) -> Centre:
     spec = job.model.spec.genotypes
     assert spec
     if job.partitions.get("frequencies"):  # `check` goes on without a table that it cannot find
-        return _from_table(job, markers), "table"
+        return Centre(_from_table(job, markers), "table")
     if spec.frequencies == 0.5 or (spec.frequencies is None and job.model.metafounders):
-        return np.full(markers.height, 0.5), "0.5"
-    return markers["frequency"].fill_null(0.0).to_numpy(), "observed"
+        return Centre(np.full(markers.height, 0.5), "0.5")
+    return observed(markers)
+
+
+def observed(markers: pl.DataFrame) -> Centre:
+    return Centre(markers["frequency"].fill_null(0.0).to_numpy(), "observed")
 
 
 def _from_table(job: Job, markers: pl.DataFrame) -> Floats:
@@ -41,6 +51,7 @@ def _from_table(job: Job, markers: pl.DataFrame) -> Floats:
         raise InputError(
             f"{name}: {listed(twice.to_list())} is there twice. Keep one row for each marker."
         )
+    table = with_known_names(markers, table)
     found, given = match(markers, table, calls=False), table["given"].to_numpy()
     frequencies = np.full(markers.height + 1, np.nan)  # the last is for the markers not known
     frequencies[found.number] = np.where(found.turned, 1 - given, given)
@@ -52,8 +63,8 @@ def _from_table(job: Job, markers: pl.DataFrame) -> Floats:
         )
     if not np.any(used & (frequencies[:-1] % 1 > 0)):
         raise InputError(f"{name}: every frequency is 0 or 1. Give the alleles' frequencies.")
-    observed = markers["frequency"].to_numpy()[used] - 0.5
-    if np.count_nonzero(observed * (frequencies[:-1][used] - 0.5) < 0) > 0.4 * len(observed) + 5:
+    ours = markers["frequency"].to_numpy()[used] - 0.5
+    if np.count_nonzero(ours * (frequencies[:-1][used] - 0.5) < 0) > 0.4 * len(ours) + 5:
         job.warn(
             f"{name}: for many markers, the allele that is rarer here is the commoner one in the "
             "genotypes. Check which allele each frequency is of, and name it in a column 'allele'."

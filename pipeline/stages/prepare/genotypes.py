@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from canonblup.engine.reading import TileFiles
-from canonblup.io.errors import InputError
+from canonblup.io.errors import InputError, listed
 from canonblup.job.job import Job, log
 from canonblup.solvers.genomic.core import Core
 from canonblup.solvers.genomic.metafounders import estimate_relationships
@@ -24,7 +24,7 @@ from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.pedigree.inbreeding import with_metafounders
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
 from canonblup.stages.ingest.genotypes import Stored
-from canonblup.stages.prepare.frequencies import centring
+from canonblup.stages.prepare.frequencies import Centre, centring
 from canonblup.stages.prepare.outsiders import admit_genotyped
 from canonblup.stages.prepare.pedigree import Animals
 from canonblup.stages.prepare.quality import Control, Controlled, streamed
@@ -34,11 +34,18 @@ from canonblup.stages.prepare.tiles import lay_out
 @dataclass(frozen=True)
 class Genotypes:
     step: SingleStep
-    tiles: list[TileFiles]
-    markers: pl.DataFrame  # as the quality control leaves them
+    passed: Controlled
+    centre: Centre
     untuned: Coding  # of G itself
     facts: dict[str, Any]  # for the summary
-    overview: dict[str, Any]  # for the report
+
+    @property
+    def tiles(self) -> list[TileFiles]:
+        return self.passed.tiles
+
+    @property
+    def markers(self) -> pl.DataFrame:
+        return self.passed.markers
 
 
 def control_genotypes(
@@ -70,7 +77,15 @@ def relate(
         animals = replace(
             animals, inbreeding=with_metafounders(animals.descent, matrix, job.threads)
         )
-    return animals, groups, _single_step(job, animals, groups, passed) if passed else None
+    if not passed:
+        return animals, groups, None
+    tune = job.model.spec.genotypes and job.model.spec.genotypes.tune
+    tuned = not job.model.metafounders if tune is None else bool(tune)
+    return (
+        animals,
+        groups,
+        single_step(job, animals, groups, passed, centring(job, passed.markers), tuned),
+    )
 
 
 def _coding(passed: Controlled, frequencies: Floats) -> Coding:
@@ -81,9 +96,16 @@ def _estimated(job: Job, animals: Animals, passed: Controlled) -> Floats:
     log.info("Estimating the relationships of %d metafounder(s)", len(animals.groups))
     coding = _coding(passed, np.full(passed.markers.height, 0.5))
     calls = streamed(job, passed.tiles).calls(len(passed.rows), coding.values)
-    matrix, settled = estimate_relationships(
+    matrix, settled, inseparable = estimate_relationships(
         animals.descent, passed.rows, coding, calls, job.threads
     )
+    if inseparable.any():
+        names = [animals.groups[k] for k in np.flatnonzero(inseparable)]
+        job.warn(
+            f"The genotypes cannot separate the metafounders {listed(names, 20)}: they have hardly "
+            "any genotyped descendants, or always the same ones. Their relationships stay near "
+            "arbitrary starting values. Merge them with others, or give the matrix."
+        )
     if not settled:
         job.warn(
             "The metafounders' relationships were still changing when their estimation stopped. "
@@ -92,14 +114,14 @@ def _estimated(job: Job, animals: Animals, passed: Controlled) -> Floats:
     return matrix
 
 
-def _single_step(job: Job, animals: Animals, groups: Groups, passed: Controlled) -> Genotypes:
+def single_step(
+    job: Job, animals: Animals, groups: Groups, passed: Controlled, centre: Centre, tuned: bool
+) -> Genotypes:
     spec = job.model.spec.genotypes
     assert spec
     core = Core(animals.relationships(True, groups), passed.rows)
     job.budget.require(core.nbytes, f"The ancestors of {len(passed.rows):,} genotyped animals")
-    frequencies, origin = centring(job, passed.markers)
-    untuned, w = _coding(passed, frequencies), max(spec.polygenic, LEAST_POLYGENIC)
-    tuned = not job.model.metafounders if spec.tune is None else spec.tune
+    untuned, w = _coding(passed, centre.frequencies), max(spec.polygenic, LEAST_POLYGENIC)
     a, b = tuning(core, untuned, passed.counts, animals.inbreeding, groups) if tuned else (0.0, 1.0)
     core.factorise()
     coding, constant, term = (
@@ -118,8 +140,8 @@ def _single_step(job: Job, animals: Animals, groups: Groups, passed: Controlled)
             ) from None
     facts = passed.facts | {
         "polygenic": spec.polygenic,
-        "frequencies": origin,
+        "frequencies": centre.origin,
         "tuning": {"a": a, "b": b} if tuned else None,
     }
     step = SingleStep(core, passed.tiles, coding, w, constant, term)
-    return Genotypes(step, passed.tiles, passed.markers, untuned, facts, passed.overview)
+    return Genotypes(step, passed, centre, untuned, facts)

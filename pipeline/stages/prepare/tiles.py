@@ -14,11 +14,16 @@ from canonblup.stages.ingest.genotypes import TILE_CALLS, Stored
 from canonblup.stages.prepare.alleles import (
     guess_warning,
     match,
+    renamed_warning,
     require_comparable,
+    require_one_coding,
     unmatched_problems,
     unmatched_warning,
+    with_known_names,
 )
+from canonblup.stages.prepare.batch_frequencies import compare_batches
 
+_ALLELES = ("counted", "other")
 _ENOUGH = 4096  # samples in a tile, from which its tables cost little
 
 
@@ -31,9 +36,10 @@ class Matrix:
 
 
 def lay_out(job: Job, batches: list[Stored]) -> Matrix:
-    known, tiles, first, lists = _all_markers(job, batches), [], 0, []
-    for batch in batches:
-        found = match(known, batch.markers)
+    (known, batches), tiles, first, lists = _all_markers(job, batches), [], 0, []
+    matches = [(batch.name, batch.markers, match(known, batch.markers)) for batch in batches]
+    job.warn(*compare_batches(matches))
+    for batch, (*_, found) in zip(batches, matches, strict=True):
         job.warn(*unmatched_warning(batch.name, found))
         lists.append(unmatched_problems(batch.name, found))
         for file, markers, samples in batch.pieces:
@@ -50,16 +56,37 @@ def lay_out(job: Job, batches: list[Stored]) -> Matrix:
     return Matrix(listed, known, _joined(tiles), lists)
 
 
-def _all_markers(job: Job, batches: list[Stored]) -> pl.DataFrame:
-    """With the alleles that the batches show between them; the earlier batch has the say."""
-    known = batches[0].markers
+def _all_markers(job: Job, batches: list[Stored]) -> tuple[pl.DataFrame, list[Stored]]:
+    """With the alleles that the batches show between them; the earlier batch has the say. Also
+    returns the batches, with those names for their markers."""
+    known, named, others = _as_first_met(batches[0].markers), batches[:1], "the genotypes before it"
     for batch in batches[1:]:
-        require_comparable(batch.name, known, batch.markers, batch.numbered)
-        new = batch.markers.join(known, "marker", "anti", maintain_order="left")
-        found = match(pl.concat([known, new]), batch.markers)
+        markers = with_known_names(known, batch.markers)
+        require_comparable(batch.name, known, markers, batch.numbered, others)
+        job.warn(*renamed_warning(batch.name, known, markers))
+        new = _as_first_met(markers.join(known, "marker", "anti", maintain_order="left"))
+        found = match(pl.concat([known, new]), markers)
+        shared = found._replace(number=np.where(found.number < known.height, found.number, -1))
+        require_one_coding(batch.name, markers, shared._replace(known=known), others)
         job.warn(*guess_warning(batch.name, found))
         known = found.known
-    return known
+        named.append(replace(batch, markers=markers))
+    # One that no batch could give keeps the alleles that it was first met with.
+    both = (
+        pl.col("unusable").is_not_null() & pl.col("counted").is_null() & pl.col("other").is_null()
+    )
+    known = known.with_columns(
+        pl.when(both).then(f"first_{of}").otherwise(of).alias(of) for of in _ALLELES
+    )
+    return known.drop(f"first_{of}" for of in _ALLELES), named
+
+
+def _as_first_met(markers: pl.DataFrame) -> pl.DataFrame:
+    """A marker with too many alleles leaves it to a later batch to name two."""
+    usable = pl.col("unusable").is_null()
+    return markers.drop("copies", "calls").with_columns(
+        *(pl.when(usable).then(of) for of in _ALLELES), **{f"first_{of}": of for of in _ALLELES}
+    )
 
 
 def _joined(tiles: list[TileFiles]) -> list[TileFiles]:

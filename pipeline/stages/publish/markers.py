@@ -53,7 +53,7 @@ def genotype_facts(data: Data, values: AnimalValues | None = None) -> dict[str, 
 def genotype_overview(job: Job, data: Data, markers: pl.DataFrame | None) -> dict[str, Any]:
     if not (genotypes := data.genotypes):
         return {}
-    found = genotypes.overview | {"relationships": _relationships(job, data, genotypes)}
+    found = genotypes.passed.overview | {"relationships": _relationships(job, data, genotypes)}
     if markers is not None:
         found["effects"] = _along_the_genome(markers, job.model.genetic_outputs[:_MOST_TRAITS])
     return {"genotypes": found}

@@ -1,0 +1,157 @@
+"""Whether each sample is of the animal that it names: its other samples, twins, and relatives."""
+
+import numpy as np
+import polars as pl
+
+from canonblup.io.errors import listed
+from canonblup.solvers.genomic import likeness
+from canonblup.solvers.genomic.agreement import agreement
+from canonblup.solvers.genomic.products import Words
+from canonblup.solvers.genomic.sex_linked import sex_linked
+from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
+from canonblup.solvers.pedigree.relationship import Pedigree
+from canonblup.stages.prepare.samples import Samples, percent
+
+_LEAST_SLOPE = 0.5  # of G on A22; half of the pairs then hold a wrong sample
+
+
+class Identity:
+    """`panel` has all samples, and `frequencies` its markers. The samples' animals are rows of the
+    `pedigree`."""
+
+    def __init__(
+        self, samples: Samples, panel: Words, frequencies: Floats, pedigree: Pedigree
+    ) -> None:
+        self._samples, self._panel, self._frequencies = samples, panel, frequencies
+        self._pedigree, self._rows = pedigree, samples.animals
+
+    def _parents(self, kept: Flags) -> Ints:
+        """2 x samples: the sample of each one's sire and dam among the `kept`, or -1."""
+        sample = np.full(len(self._pedigree) + 1, -1)  # the last is for an unknown parent
+        sample[self._rows[kept]] = np.flatnonzero(kept)
+        parents: Ints = sample[[self._pedigree.sire[self._rows], self._pedigree.dam[self._rows]]]
+        return parents
+
+    def _conflicts(self, parents: Ints) -> tuple[Ints, Ints, Floats]:
+        return likeness.conflicts(self._panel, parents, self._frequencies)
+
+    def hide_sex_linked(self) -> int:
+        """Takes them out of the panel, and returns their number."""
+        parents = np.where(self._samples.kept, self._parents(self._samples.kept), -1)
+        found, role, shares = self._conflicts(parents)
+        if not len(found):
+            return 0
+        pairs = (of[np.argsort(shares, kind="stable")] for of in (found, parents[role, found]))
+        linked = sex_linked(self._panel, self._frequencies, *pairs)
+        likeness.hide(self._panel, linked)
+        return int(linked.sum())
+
+    def fitting(self, doubtful: Ints) -> Ints:
+        """Of the samples that share their IDs with other animals, one for each animal whose right
+        one is clear: it alone agrees with most of the genotyped parents and offspring."""
+        kept, rows, pedigree = self._samples.kept, self._rows, self._pedigree
+        own = pl.DataFrame({"sample": doubtful, "animal": rows[doubtful]})
+        others = np.flatnonzero(kept)
+        of_parents = self._parents(kept)[:, doubtful]
+        pairs = pl.concat(
+            [
+                *(own.select("sample", other=parent).filter(parent >= 0) for parent in of_parents),
+                *(
+                    own.join(
+                        pl.DataFrame({"other": others, "animal": of[rows[others]]}), "animal"
+                    ).drop("animal")
+                    for of in (pedigree.sire, pedigree.dam)
+                ),
+            ]
+        )
+        sample, other = pairs.to_numpy().T
+        votes = np.bincount(sample, likeness.fit(self._panel, sample, other), len(rows))
+        fits = doubtful[votes[doubtful] > 0]
+        fits = fits[np.lexsort([-likeness.calls_in(self._panel[fits]), rows[fits]])]
+        _, first, animal = np.unique(rows[fits], return_index=True, return_inverse=True)
+        rivals = likeness.differing(self._panel, fits, fits[first][animal]) > likeness.OTHER_ANIMAL
+        chosen: Ints = fits[np.delete(first, animal[rivals])]
+        return chosen
+
+    def find_duplicates(self) -> None:
+        samples, kept = self._samples, np.flatnonzero(self._samples.kept)
+        first, second, agree = likeness.duplicates(self._panel[kept])
+        samples.note(
+            "duplicates",
+            kept[second],
+            "likely duplicate genotype: "
+            + percent(agree)
+            + " of its calls agree with those of "
+            + samples.names(kept[first]),
+            "nearly equal another animal's, and are used. Unless they are of twins, check them",
+        )
+
+    def find_conflicts(self, drop: bool) -> None:
+        """A conflict is laid to the offspring, unless the parent conflicts with several offspring
+        and with most of its genotyped relatives."""
+        samples, count = self._samples, len(self._rows)
+        parents = np.where(samples.kept, self._parents(samples.kept), -1)
+        found, role, opposite = self._conflicts(parents)
+        parent = parents[role, found]
+        tested = np.bincount(parents[parents >= 0], minlength=count) + np.sum(parents >= 0, axis=0)
+        failed = np.bincount(np.append(found, parent), minlength=count)
+        # An offspring that fits neither parent says nothing against either.
+        against = np.bincount(
+            parent[np.bincount(found, minlength=count)[found] < 2], minlength=count
+        )
+        suspects = np.flatnonzero((against >= 2) & (2 * failed > tested))
+        samples.note(
+            "conflicts",
+            suspects,
+            "parentage conflict: the sample is probably another animal's, since it conflicts with "
+            + pl.Series(failed[suspects]).cast(pl.String)
+            + " of its "
+            + pl.Series(tested[suspects]).cast(pl.String)
+            + " genotyped offspring and parents",
+            "conflict with most of their genotyped offspring and parents, so the samples are "
+            "probably of other animals. They "
+            + ("are left out" if drop else "are used. Check them, or set drop_conflicts = true"),
+        )
+        own = ~np.isin(parent, suspects) & ~np.isin(found, suspects)
+        named = pl.Series(["sire ", "dam "]).gather(role[own]) + samples.names(parent[own])
+        samples.note(
+            "conflicts",
+            found[own],
+            "parentage conflict: " + percent(opposite[own]) + " of its calls exclude its " + named,
+            "conflict with a parent's. They "
+            + (
+                "are left out"
+                if drop
+                else "are used, as is the pedigree. Correct it, or set drop_conflicts = true"
+            ),
+        )
+        samples.kept[np.append(suspects, found[own])] = not drop
+
+    def compare_with_pedigree(self) -> float | None:
+        """Batch by batch, or all together if no batch has relatives enough. Returns the lowest
+        correlation of G with A22, or None if nothing could be told."""
+        table = self._samples.table.with_row_index("sample").filter(self._samples.kept)
+        batches = table.group_by("file", maintain_order=True).agg("sample")
+        each = {name: np.array(among) for name, among in batches.iter_rows()}
+        together = {listed(list(each), 3): table["sample"].to_numpy()} if len(each) > 1 else {}
+        for sets in (each, together):
+            found = {
+                name: result
+                for name, among in sets.items()
+                if (
+                    result := agreement(
+                        self._panel, self._frequencies, self._pedigree, self._rows, among
+                    )
+                )
+            }
+            for name, (correlation, slope) in found.items():
+                if slope < _LEAST_SLOPE:
+                    self._samples.warn(
+                        f"{name}: the genotypes do not fit the pedigree. G correlates "
+                        f"{correlation:.2f} with A22, though the pedigree has relatives enough to "
+                        "tell, so the breeding values are probably wrong. Check that the IDs are "
+                        "in the order of the calls, and that they are the pedigree's."
+                    )
+            if found:
+                return min(result.correlation for result in found.values())
+        return None
