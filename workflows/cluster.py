@@ -11,14 +11,30 @@ import argparse
 import sys
 from typing import Any
 
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 import canonblup
 
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
+def configured_tls() -> dict[str, Any]:
+    """A cluster uses the certificates in Dask's configuration only if it is told to."""
+    security = Security()
+    files = {
+        f"{role}.{kind}": security.get_tls_config_for_role(role)[kind]
+        for role in ("scheduler", "worker", "client")
+        for kind in ("ca_file", "cert")
+    }
+    if not (security.require_encryption or any(files.values())):
+        return {}
+    if lacking := [name for name, file in files.items() if not file]:
+        sys.exit(f"Error: Dask's TLS settings lack {', '.join(lacking)}. See distributed.comm.tls.")
+    return {"security": Security(require_encryption=True), "protocol": "tls://"}
+
+
 def start_cluster(given: argparse.Namespace) -> Any:
+    tls = configured_tls()
     if not given.slurm:
         return LocalCluster(
             host="127.0.0.1",
@@ -26,11 +42,14 @@ def start_cluster(given: argparse.Namespace) -> Any:
             threads_per_worker=given.threads,
             memory_limit=given.worker_memory,
             scheduler_kwargs=NO_DASHBOARD,
+            **tls,
         )
     try:
         from dask_jobqueue.slurm import SLURMCluster
     except ImportError:
         sys.exit("Error: --slurm needs dask-jobqueue. Install canonblup with its 'slurm' extra.")
+    if not tls:
+        print("Warning: without TLS, anyone who can reach the cluster can use it.", file=sys.stderr)
     return SLURMCluster(
         queue=given.slurm,
         n_workers=given.workers,
@@ -41,6 +60,7 @@ def start_cluster(given: argparse.Namespace) -> Any:
         interface=given.interface,
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         scheduler_options=NO_DASHBOARD,
+        **tls,
     )
 
 

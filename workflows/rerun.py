@@ -19,7 +19,8 @@ def evaluate(title: str, model: str, out: Path, chunk_rows: int) -> None:
     print(f"  {summary['passes']} passes, starting from: {summary['start']}")
     comparison = summary.get("comparison")
     if comparison and comparison["movers"]:
-        print("  {records_added:+,} records, {animals_added:+,} animals".format(**comparison))
+        print("  {records_new:,} records added, {records_removed:,} removed".format(**comparison))
+        print("  {animals_added:+,} animals".format(**comparison))
         for trait, change in comparison["traits"].items():
             correlation, shift = change["correlation"], change["mean_shift_sd"]
             print(f"  {trait}: correlation {correlation:.4f}, mean shift {shift:+.3f} genetic SD")

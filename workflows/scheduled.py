@@ -24,6 +24,7 @@ from typing import Any
 MIN_CORRELATION = 0.95
 MAX_MEAN_SHIFT = 0.25  # genetic SD
 MAX_LOSS = 0.001  # the share of animals, or of records, that may disappear
+MAX_NEW = 0.5  # the share of the records that may be new, as after a batch was loaded twice
 HELD_BACK = 4
 
 
@@ -51,6 +52,10 @@ def objections(summary: dict[str, Any]) -> list[str]:
         return ["there is no comparison with the published evaluation"]
     found = [] if comparison["traits"] else ["no breeding value can be compared"]
     lost = {"animals": comparison["animals_removed"], "records": -comparison["records_added"]}
+    if comparison["records_removed"] is not None:  # an earlier release's store has only the net
+        lost["records"] = comparison["records_removed"] - comparison["records_corrected"]
+        if (new := comparison["records_new"]) > MAX_NEW * summary["records"]:
+            found.append(f"{new:,} records are new or corrected")
     found += [f"{n:,} {what} are gone" for what, n in lost.items() if n > MAX_LOSS * summary[what]]
     for trait, change in comparison["traits"].items():
         if (change["correlation"] or 0.0) < MIN_CORRELATION:

@@ -7,7 +7,7 @@ from canonblup.io.blupf90.sections import Section
 APPLIED = (
     *("snp_file", "map_file", "chrinfo", "alphabeta", "gammadelta", "tauomega", "tunedg"),
     *("whichg", "whichfreq", "whichfreqscale", "whichscale", "freqfile", "minfreq", "callrate"),
-    *("callrateanim", "monomorphic", "no_quality_control", "verify_parentage"),
+    *("callrateanim", "monomorphic", "no_quality_control", "verify_parentage", "missingaipl"),
 )
 FROM_FILE, HALF, OBSERVED = 0, 1, 2  # the values of whichfreq
 
@@ -37,6 +37,8 @@ class GenomicOptions:
                 "without tuning, G must be centred and scaled by the same frequencies. Give "
                 "whichfreq and whichfreqScale the same value."
             )
+        if "missingaipl" in options:
+            notes.append("OPTION missingAIPL: any call of 3 or 4 is written as 5, for missing.")
         if "freqfile" in options and self.origin != FROM_FILE:
             notes.append("OPTION FreqFile is left out, since whichfreq is not 0.")
         checked = "no_quality_control" not in options
@@ -87,13 +89,16 @@ class GenomicOptions:
         return numbers
 
     def _share(self, name: str, default: float, most: float) -> float:
-        (value,) = self._numbers(name, [default])
+        bare = name in self._options and not self._options[name].words()
+        (value,) = [default] if bare else self._numbers(name, [default])
         if not 0 <= value <= most:
             raise self._options[name].fault(f"it is {value:g}. Give a share from 0 to {most:g}.")
         return value
 
     def _choice(self, name: str, default: int, fitted: tuple[int, ...] | range) -> int:
-        given = " ".join(self._options[name].words()) if name in self._options else str(default)
+        given = " ".join(self._options[name].words() if name in self._options else ()) or str(
+            default
+        )
         if given not in map(str, fitted):
             choices = " or ".join(map(str, fitted))
             raise self._options[name].fault(f"{given!r} cannot be fitted. Use {choices}.")

@@ -32,9 +32,7 @@ class Genotypes:
         self._place, self._given, self._notes = place, parameters.genomic_options, parameters.notes
         genetic = parameters.genetic
         if not genetic or genetic.of_sires:
-            raise place.fault(
-                "genotypes need an animal effect with a pedigree. Add one, or remove this."
-            )
+            raise place.fault("genotypes need an animal effect. Add one, or remove this.")
         self._options = GenomicOptions(self._given, self._notes)
         self._cross_reference: Location | None = None
         if parameters.renumbered:
@@ -98,7 +96,10 @@ class Genotypes:
                 # Blank lines stay, so that a line has the same number as in the user's file.
                 blanks = pl.Series([""]).new_from_index(0, len(rows))
                 blanks = blanks.str.pad_end(pl.Series(np.diff(rows.lines, prepend=line) - 1), "\n")
-                lines = blanks + ids + " " + rows.text(2)
+                calls = rows.text(2)
+                if "missingaipl" in self._given:  # 3 and 4 are calls with one allele unknown
+                    calls = calls.str.replace_all("[34]", "5")
+                lines = blanks + ids + " " + calls
                 lines.to_frame().write_csv(file, include_header=False, quote_style="never")
                 pieces.append(ids)
                 count, line = count + len(rows), int(rows.lines[-1])

@@ -21,9 +21,10 @@ _OF_ANIMALS = (
     *("SNP_FILE", "INBREEDING", "(CO)VARIANCES_PE", "(CO)VARIANCES_MPE"),
 )
 _OF_EFFECT = (
-    *("NESTED", "RANDOM", "RANDOM_REGRESSION", "RR_POSITION", "(CO)VARIANCES"),
+    *("NESTED", "RANDOM", "RANDOM_REGRESSION", "FIXED_REGRESSION", "RR_POSITION", "(CO)VARIANCES"),
     *_OF_ANIMALS,
 )
+_REGRESSIONS = ("RANDOM_REGRESSION", "FIXED_REGRESSION")
 _REFUSED = {"PLINK_FILE": PLINK}
 _KEYWORDS = (*_GENERAL, "COMBINE", "OPTION", "EFFECT", *_OF_EFFECT, *_REFUSED)
 
@@ -96,11 +97,13 @@ def _term(keywords: Keywords, number: int, traits: int) -> Term:
 
 
 def _regressions(keywords: Keywords, term: Term) -> list[Term]:
-    """RANDOM_REGRESSION replaces a class effect by covariates nested in it, with no constant."""
-    kind, positions = keywords.get("RANDOM_REGRESSION"), keywords.get("RR_POSITION")
-    if not (kind and kind.values) and not (positions and positions.values):
+    """Either keyword replaces a class effect by covariates nested in it, with no constant."""
+    named = [of for name in _REGRESSIONS if (of := keywords.get(name)) and of.values]
+    if not named and not ((positions := keywords.get("RR_POSITION")) and positions.values):
         return [term]
-    kind, positions = keywords["RANDOM_REGRESSION"], keywords["RR_POSITION"]
+    kind, positions = named[-1] if named else keywords[_REGRESSIONS[0]], keywords["RR_POSITION"]
+    if kind.keyword == "FIXED_REGRESSION" and "RANDOM" in keywords:
+        raise kind.fault("the effect above it is random. Use RANDOM_REGRESSION.")
     if (name := " ".join(kind.words()).lower()) != "data":
         raise kind.fault(
             f"{name!r} cannot be converted. Put the covariates in the data file, and use 'data'."
@@ -149,7 +152,11 @@ def _add_effect(parameters: Parameters, keywords: Keywords, number: int) -> int:
         )
     for keyword, section in keywords.items():
         misplaced = keyword in _OF_ANIMALS and kind != "animal"
-        if section.values and (misplaced or (keyword == "(CO)VARIANCES" and not random)):
+        if section.values and kind == "diagonal" and keyword in ("FILE", "FILE_POS", "PED_DEPTH"):
+            parameters.notes.append(
+                f"{keyword} in line {section.line} is left out: a diagonal effect has no pedigree."
+            )
+        elif section.values and (misplaced or (keyword == "(CO)VARIANCES" and not random)):
             raise section.fault(f"the effect above it is {kind}. Remove it, or correct RANDOM.")
     if not random:
         parameters.fixed += terms

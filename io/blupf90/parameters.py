@@ -19,16 +19,17 @@ _HARMLESS = """
     num_threads_pcg method em-reml se_covar_function samples_se_covar_function
     out_se_covar_function sol residual origid store_accuracy store_accuracy_orig acctype
     correct_accuracy_by_inbreeding_direct store_pev_pec prior_solutions msg tol seed
-    solution
+    solution check_levels stdresidual include_effects include_pev minmaxrr cumulative
     maxsnp fastread num_threads_pregs num_threads_iod graphics readorigid no_full_binary
     outcallrate outparent_progeny out_snp_exclusion_error_rate h2_gene_content plotpca
     extra_info_pca threshold_duplicate_samples threshold_diagonal_g high_threshold_diagonal_g
     low_threshold_diagonal_g thrwarncorag thrstopcorag thrcorag calculate_ld ld_by_chr ld_by_pos
-    thr_output_ld methoddiagh createginverse createa22inverse creategima22i manhattan_plot
+    thr_output_ld methoddiagh manhattan_plot
     manhattan_plot_r manhattan_plot_r_format plotsnp snp_moving_average windows_variance
     windows_variance_mbp windows_variance_type which_weight solutions_postgs postgs_trt_eff
     snp_p_value snp_var
 """
+_WRITING = ("save", "create", "store_", "out_", "plot")  # options that begin so only write files
 _FILTERS = (
     *("hwe", "high_correlation", "filter_by_ld", "excludechr", "includechr", "excludesample"),
     *("sex_chr", "exclusion_threshold", "exclusion_threshold_snp"),
@@ -163,7 +164,7 @@ class Parameters:
             if earlier := options.get(name.lower()):
                 raise option.fault(f"it was given already in line {earlier.line}. Keep one.")
             options[name.lower()] = option
-        elif name.lower() in _HARMLESS.split() or name.lower().startswith("save"):
+        elif name.lower() in _HARMLESS.split() or name.lower().startswith(_WRITING):
             line = " ".join([name, *values])
             estimates = name.lower() == "method" and "vce" in line.lower()
             hint = " For variance components, use 'canonblup reml'." if estimates else ""

@@ -33,7 +33,11 @@ class RawPedigree:
     ) -> None:
         self._keywords = keywords = genetic.keywords
         self._effects, self._inbreeding, self._notes = effects, inbreeding, parameters.notes
-        self._alpha, self._file = genetic.direct[0].alpha, keywords["FILE"].path()
+        self._alpha = genetic.direct[0].alpha
+        given = {name for name, section in keywords.items() if section.values}
+        by_markers = given & {"SNP_FILE", "FILE", "FILE_POS", "UPG_TYPE"} == {"SNP_FILE"}
+        self._file = None if by_markers else keywords["FILE"].path()
+        self._name = self._file.name if self._file else ""
         positions = [1, 2, 3]
         if section := keywords.get("FILE_POS"):
             positions = section.integers(counts=range(3, 8))
@@ -97,7 +101,15 @@ class RawPedigree:
             columns.setdefault(name, rows.text(self._columns[name]))
         return pl.DataFrame(columns)
 
-    def _distinct_rows(self) -> pl.DataFrame:
+    def _distinct_rows(self, animals: pl.Series) -> pl.DataFrame:
+        if not self._file:
+            self._notes.append("There is no pedigree, so only their genotypes relate the animals.")
+            unknown = dict.fromkeys(_POSITIONS[1:4], pl.lit(None, pl.String))
+            return (
+                animals.unique(maintain_order=True)
+                .to_frame("animal")
+                .with_columns(line=0, **unknown)
+            )
         header = self._keywords.get("SKIP_HEADER")
         frame = pl.concat(map(self._read, read_rows(self._file, header.integer() if header else 0)))
         if frame["animal"].n_unique() == len(frame):
@@ -106,7 +118,7 @@ class RawPedigree:
 
     def convert(self, recorded: pl.Series, genotyped: pl.Series) -> Pedigree:
         """From the IDs in the data file and the marker file. The table has a column `recipient`."""
-        rows = self._distinct_rows()
+        rows = self._distinct_rows(pl.concat([recorded, genotyped]))
         frame = rows.unique("animal", keep="first", maintain_order=True)
         conflicts = self._conflicts(rows) if len(rows) > len(frame) else rows.clear()
         for role, ids in {"recorded": recorded, "genotyped": genotyped}.items():
@@ -170,7 +182,7 @@ class RawPedigree:
             lines = " and ".join(map(str, twice.filter(animal=name)["line"][:2]))
             self._notes.append(
                 f"{twice['animal'].n_unique():,} animal(s) have conflicting rows, such as {name!r} "
-                f"in lines {lines} of {self._file.name}. All are written out: 'canonblup check' "
+                f"in lines {lines} of {self._name}. All are written out: 'canonblup check' "
                 "lists them, and the key pedigree.repair gives those animals unknown parents."
             )
         return twice
@@ -213,7 +225,7 @@ class RawPedigree:
                 raise self._keywords["UPG_TYPE"].fault(
                     f"'yob' needs the birth year of {undated['animal'][0]!r}, which has an unknown "
                     f"parent; {len(undated):,} such animal(s) lack one. Add the years to "
-                    f"{self._file.name}, or GEN_INT to estimate those of parents."
+                    f"{self._name}, or GEN_INT to estimate those of parents."
                 )
             self._notes.append(
                 "UPG_TYPE yob: an unknown parent's group follows the birth year of its offspring, "

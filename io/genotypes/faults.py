@@ -4,8 +4,8 @@ from canonblup.io.errors import InputError
 from canonblup.io.tables.faults import quoted
 
 # Unless told otherwise, PLINK takes the chromosomes for human ones, and counts the rarer alleles.
-PLINK2 = "plink2 --chr-set 95 --allow-extra-chr"
-PLINK = "plink --chr-set 95 --allow-extra-chr --keep-allele-order"
+ANY_SPECIES = "--chr-set 95 --allow-extra-chr"
+PLINK, PLINK2 = f"plink {ANY_SPECIES} --keep-allele-order", f"plink2 {ANY_SPECIES}"
 
 
 def empty_file(name: str) -> InputError:

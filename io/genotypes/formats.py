@@ -5,7 +5,7 @@ import re
 from typing import Literal
 
 from canonblup.io.errors import InputError
-from canonblup.io.genotypes.faults import PLINK2, empty_file
+from canonblup.io.genotypes.faults import ANY_SPECIES, empty_file
 from canonblup.io.genotypes.plink import LEADING, MAGIC
 from canonblup.io.genotypes.streams import Stream
 from canonblup.io.location import Location
@@ -22,7 +22,7 @@ _BY_ENDING: dict[str, Format] = {
 }
 _CONVERSIONS = {
     ".bcf": ("BCF", "bcftools view -Oz -o NEW.vcf.gz NAME.bcf"),
-    ".pgen": ("PLINK 2's .pgen", f"{PLINK2} --pfile NAME --make-bed --out NEW"),
+    ".pgen": ("PLINK 2's .pgen", f"plink2 --pfile NAME {ANY_SPECIES} --make-bed --out NEW"),
 }
 _CONVERSIONS[".pvar"] = _CONVERSIONS[".psam"] = _CONVERSIONS[".pgen"]
 _SEEN = 1 << 12  # bytes

@@ -65,7 +65,7 @@ def marker_table(given: pl.DataFrame, name: str, unit: str = "line") -> pl.DataF
     table = table.with_columns(_positions(table, name))
     place = pl.format("{}:{}", "chromosome", "position")
     marker = pl.when(pl.col("marker") == ".").then(place.fill_null(".")).otherwise("marker")
-    table = table.with_columns(marker=marker, nameless=pl.col("marker") == ".")
+    table = table.with_columns(marker=marker)
     if table["marker"].is_duplicated().any():
         table = _told_apart(table)
     if not (new := table["marker"].is_first_distinct()).all():
@@ -80,16 +80,12 @@ def marker_table(given: pl.DataFrame, name: str, unit: str = "line") -> pl.DataF
 
 def _told_apart(table: pl.DataFrame) -> pl.DataFrame:
     """Markers at one position, such as the lines of a site that was split, have their alleles added
-    to the name that they share. Those without a name are numbered if even the alleles agree."""
-    name = pl.col("marker")
-    at_one_place = (pl.struct("chromosome", "position").n_unique() == 1) & (pl.len() > 1)
+    to the name that they share."""
+    name, place = pl.col("marker"), pl.struct("chromosome", "position")
+    alleles = pl.struct("other", "counted")
+    split = (place.n_unique() == 1) & (pl.len() > 1) & (alleles.n_unique() == pl.len())
     with_alleles = pl.format("{}:{}:{}", name, "other", "counted").fill_null(name)
-    table = table.with_columns(
-        marker=pl.when(at_one_place.over(name)).then(with_alleles).otherwise(name)
-    )
-    later = pl.col("nameless") & pl.col("position").gt(0) & ~name.is_first_distinct()
-    counted = pl.format("{}:{}", name, name.cum_count().over(name))
-    return table.with_columns(marker=pl.when(later).then(counted).otherwise(name))
+    return table.with_columns(marker=pl.when(split.over(name)).then(with_alleles).otherwise(name))
 
 
 def numbered_markers(count: int) -> pl.DataFrame:

@@ -57,6 +57,7 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
             f"{batch.name}: {len(failed):,} marker(s), first in line {failed['row'][0]}, did not "
             "pass the file's FILTER, but are read. To leave them out, use bcftools view -f PASS."
         )
+    warnings += half_missing(batch.name, halves)
     if filtered:
         warnings.append(
             f"{batch.name}: {filtered:,} call(s) failed their filter FT, and are read as missing."
@@ -76,7 +77,7 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
         )
     markers = marker_table(table, batch.name)
     blocks.flush()
-    return Contents(samples, markers, False, warnings + half_missing(batch.name, halves))
+    return Contents(samples, markers, False, warnings)
 
 
 def _in_capitals(alleles: pl.Expr) -> pl.Expr:

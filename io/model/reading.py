@@ -20,6 +20,18 @@ ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _MOST_FAULTS = 100
 _UNDECODED = "\ufffd"
+# In place of pydantic's words, by its type of error.
+_EXPECTED = {
+    "model_type": "It should be a table of keys",
+    "dict_type": "It should be a table of keys",
+    "list_type": "Give a list, in square brackets",
+    "string_type": "Give a single name or value, in quotes",
+    "string_too_short": "Give a name",
+    "int_type": "Give a whole number, without quotes",
+    "float_type": "Give a number, without quotes",
+    "finite_number": "Give a finite number",
+    "bool_type": "Give true or false, without quotes",
+}
 
 
 def load_model(
@@ -122,11 +134,11 @@ def _describe(error: Mapping[str, Any]) -> tuple[str, str]:
     if error["type"] == "value_error":
         return key, f"{error['ctx']['error']}."
     if error["type"] == "too_long":
-        sizes = error["ctx"]
-        return key, f"has {sizes['actual_length']} entries, and the limit is {sizes['max_length']}."
+        count, most = len(error["input"]), error["ctx"]["max_length"]
+        return key, f"has {count:,} entries, and the limit is {most:,}. Remove some."
     if error["type"] == "too_short":
         return key, f"has too few entries. Give at least {error['ctx']['min_length']}."
-    expected = "It should be a table of keys" if error["type"] == "model_type" else error["msg"]
+    expected = _EXPECTED.get(error["type"]) or re.sub("^Input", "It", error["msg"])
     return key, f"cannot be {error['input']!r:.80}. {expected}."
 
 

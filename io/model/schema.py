@@ -170,6 +170,7 @@ class Pedigree(Table):
 
 class Records(Table):
     weight: Name | None = None
+    merge_by: Annotated[list[Name], BeforeValidator(_as_list)] = []
 
 
 class Genotypes(Section):

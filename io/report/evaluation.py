@@ -189,10 +189,13 @@ def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
         blocks += [Text("Why the work was done again:", "note"), messages(model, reasons)]
     if not (comparison and reasons):
         return Section("Changes", blocks)
-    keys = ["animals_added", "animals_removed"] * bool(model.genetic) + ["records_added"]
-    blocks.append(
-        Tiles([(k.replace("_", " ").capitalize(), fixed(comparison[k], 0)) for k in keys])
-    )
+    counts = {"Animals added": "animals_added", "Animals removed": "animals_removed"}
+    counts = counts if model.genetic else {}
+    if comparison["records_removed"] is None:
+        counts["Net change in records"] = "records_added"
+    else:
+        counts |= {"Records added": "records_new", "Records removed": "records_removed"}
+    blocks.append(Tiles([(title, fixed(comparison[key], 0)) for title, key in counts.items()]))
     head = ["Trait", "Correlation", "Mean shift", "Mean shift, SD", "Largest change, SD"]
     rows = [
         [

@@ -1,6 +1,8 @@
 """The files of one version of a Delta Lake table."""
 
 import json
+import re
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -22,8 +24,9 @@ _NEWEST_READER = 3
 
 def delta_snapshot(folder: Location, version: int | None) -> Snapshot:
     options = remote.delta_options(folder.url) if folder.is_s3 else None
+    url = Path(folder.url).as_uri() if folder.is_local else folder.url  # it decodes any %
     try:
-        table = DeltaTable(folder.url, version=version, storage_options=options)
+        table = DeltaTable(url, version=version, storage_options=options)
         _check_protocol(folder, table.protocol())
         actions = pa.table(table.get_add_actions())
         used = {"path", "size_bytes", "num_records", "deletion_vector"}
@@ -40,11 +43,11 @@ def delta_snapshot(folder: Location, version: int | None) -> Snapshot:
             f"{folder}: cannot read {which}the Delta Lake table ({cause}). {remedy}."
         ) from None
 
-    fields, members = _fields(table), []
+    fields, members, root = _fields(table), [], Location.of(unquote(table.table_uri))
     for file, values in sorted(zip(files, keys, strict=True), key=lambda both: both[0]["path"]):
         path, vector = unquote(file["path"]), file.get("deletion_vector")
-        location = Location.of(path) if "://" in path or path[0] == "/" else folder / path
-        gone = deleted.get(location.name, ())
+        location = _locate(path, folder)
+        gone = deleted.get(_locate(path, root), ())
         if len(gone) != (vector["cardinality"] if vector else 0):
             raise InputError(
                 f"{location}: its deletion vector cannot be applied. Rewrite the table's files "
@@ -55,6 +58,11 @@ def delta_snapshot(folder: Location, version: int | None) -> Snapshot:
         own = {name: field for name, field in fields.items() if name not in values}
         members.append((location, values, Member(identity, rows, own, gone if vector else None)))
     return Snapshot(table.version(), members)
+
+
+def _locate(path: str, folder: Location) -> Location:
+    """A path of the log is a URL, such as file:/lake/a.parquet, or lies within the table."""
+    return Location.of(path) if re.match(r"/|\w+:/", path) else folder / path
 
 
 def _check_protocol(folder: Location, protocol: Any) -> None:
@@ -80,13 +88,13 @@ def _fields(table: DeltaTable) -> dict[str, Field]:
     return fields
 
 
-def _deleted_rows(table: DeltaTable) -> dict[str, Any]:
-    """Positions, by the name of the file."""
+def _deleted_rows(table: DeltaTable) -> dict[Location, Any]:
+    """Positions, by where the library has the file."""
     deleted = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            name = unquote(url.rpartition("/")[2])
-            deleted[name] = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+            file = Location.of(unquote(url))
+            deleted[file] = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
     return deleted
 
 

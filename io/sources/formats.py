@@ -8,9 +8,7 @@ from contextlib import suppress
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.io.sources.listing import FILE, FOLDER, Lister
-from canonblup.io.sources.partition import Snapshot
-
-ICEBERG_METADATA = re.compile(r".*\.metadata\.json(?:\.gz)?")
+from canonblup.io.sources.partition import ICEBERG_METADATA, Snapshot
 
 # A folder's name, and a file that it must hold.
 _SIGNS = {

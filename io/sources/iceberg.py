@@ -1,10 +1,6 @@
 """The files of one snapshot of an Iceberg table, found from its folder and without a catalogue."""
 
-import gzip
 import io
-import json
-import re
-from collections import Counter
 from typing import Any, NoReturn
 
 import pyarrow as pa
@@ -20,15 +16,18 @@ from pyiceberg.types import BinaryType, FixedType, UUIDType
 
 from canonblup.io.errors import InputError, listed
 from canonblup.io.location import Location, digest
-from canonblup.io.sources.formats import ICEBERG_METADATA
-from canonblup.io.sources.iceberg_deletes import deleted_rows, refuse_other_deletes
+from canonblup.io.sources.iceberg_deletes import deleted_rows, live_files
+from canonblup.io.sources.iceberg_metadata import (
+    current_metadata,
+    stale_error,
+    stale_warning,
+    text_of,
+    written_since,
+)
 from canonblup.io.sources.listing import Lister
-from canonblup.io.sources.partition import Field, Member, Snapshot
+from canonblup.io.sources.partition import ICEBERG_METADATA, Field, Member, Snapshot
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.tables.arrow_types import as_series, as_text
-
-_HINT = "version-hint.text"
-_NAME_IT = "Give the path of the metadata file that the table's catalogue names."
 
 
 class _Input(InputFile):
@@ -73,12 +72,14 @@ class _Files(FileIO):
 def iceberg_snapshot(path: Location, version: int | None, lister: Lister) -> Snapshot:
     """`path` is the table's folder, or one of its metadata files."""
     named, warnings = ICEBERG_METADATA.fullmatch(path.name), list[str]()
-    file = path if named else _current_metadata(path / "metadata", lister, warnings)
+    file = path if named else current_metadata(path / "metadata", lister, warnings)
     try:
-        metadata = TableMetadataUtil.parse_raw(_text(file))
-        folder = file.parent.parent if file.parent.name == "metadata" else None
-        files = _Files(metadata.location, folder or Location.of(metadata.location))
+        metadata = TableMetadataUtil.parse_raw(text_of(file))
+        files = _Files(metadata.location, _present_folder(metadata, file))
         table = StaticTable(("table",), metadata, file.url, files, NoopCatalog("none"))
+        if not named:
+            _refuse_stale(table, file, files)
+            warnings = warnings or stale_warning(file)
         snapshot = table.current_snapshot() if version is None else table.snapshot_by_id(version)
         if snapshot is None and version is not None:
             known = [str(snapshot.snapshot_id) for snapshot in table.snapshots()[::-1]]
@@ -88,13 +89,12 @@ def iceberg_snapshot(path: Location, version: int | None, lister: Lister) -> Sna
             )
         if snapshot is None:
             return Snapshot(None, [])
-        refuse_other_deletes(path, snapshot, files)
-        scan = table.scan(snapshot_id=version)
-        tasks, schema = list(scan.plan_files()), scan.projection()
-        deleted = deleted_rows(tasks, files)
+        schema = table.scan(snapshot_id=version).projection()
+        data, deletes = live_files(snapshot, files)
+        deleted = deleted_rows(path, data, deletes, table.specs(), files)
         members = [
-            _member(table, schema, task.file, files, deleted.get(task.file.file_path))
-            for task in tasks
+            _member(table, schema, entry.data_file, files, deleted.get(entry.data_file.file_path))
+            for entry in data
         ]
     except InputError:
         raise
@@ -107,47 +107,40 @@ def iceberg_snapshot(path: Location, version: int | None, lister: Lister) -> Sna
     return Snapshot(snapshot.snapshot_id, members, tuple(warnings))
 
 
-def _text(file: Location) -> str:
-    with storage_errors(file):
-        content = file.read_bytes()
-    return (gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content).decode()
+def _metadata_folder(metadata: Any) -> Location:
+    """Where the table wrote its metadata."""
+    given = metadata.properties.get("write.metadata.path")
+    return Location.of(given) if given else Location.of(metadata.location) / "metadata"
 
 
-def _current_metadata(folder: Location, lister: Lister, warnings: list[str]) -> Location:
-    """The one with the highest number, where the folder leaves no doubt of it."""
-    names = [name for name, _ in lister.entries(folder)]
-    numbers = {
-        name: int(found[1])
-        for name in filter(ICEBERG_METADATA.fullmatch, names)
-        if (found := re.match(r"v?(\d+)[-.]", name))
-    }
-    newest = [name for name, number in numbers.items() if number == max(numbers.values())]
-    if _HINT in names:
-        hint = _text(folder / _HINT).strip().removesuffix(".metadata.json")
-        # In tables whose files are v1, v2, ..., writing the file is the commit, and the hint lags.
-        if (hinted := f"{hint}.metadata.json") in names and not re.fullmatch(r"v?\d+", hint):
-            if hinted not in newest:
-                warnings.append(
-                    f"{folder / _HINT} names {hinted}, which was read, though {listed(newest)} is "
-                    f"newer. {_NAME_IT}"
-                )
-            return folder / hinted
-    counts = Counter(numbers.values())
-    rivals = [name for name, number in numbers.items() if counts[number] > 1]
-    if len(newest) != 1 or len({_uuid(folder / name) for name in rivals}) > 1:
-        raise InputError(
-            f"{folder.parent}: the Iceberg table's folder does not show which metadata is current, "
-            f"as after a failed commit or a table made anew: {listed(rivals[::-1] or names, 4)}. "
-            f"{_NAME_IT}"
+def _present_folder(metadata: Any, file: Location) -> Location:
+    """Metadata that lay within the table have moved with it. Others say nothing of its place."""
+    written_at, folder = Location.of(metadata.location), _metadata_folder(metadata).url
+    inner = folder.removeprefix(written_at.url)
+    if inner != folder and inner.startswith("/") and file.parent.url.endswith(inner):
+        return Location(file.parent.url.removesuffix(inner))
+    return written_at
+
+
+def _refuse_stale(table: StaticTable, file: Location, files: _Files) -> None:
+    """A guessed file must know of all data that were written since it was."""
+    metadata = table.metadata
+    if (elsewhere := files.locate(_metadata_folder(metadata).url)) != file.parent:
+        raise stale_error(file, f"it has later ones written to {elsewhere}")
+    unknown, seen = written_since(file.parent.parent, metadata.last_updated_ms), set[str]()
+    for snapshot in table.snapshots()[::-1]:
+        for manifest in snapshot.manifests(files) if unknown else ():
+            if manifest.manifest_path not in seen:
+                seen.add(manifest.manifest_path)
+                entries = manifest.fetch_manifest_entry(files, discard_deleted=False)
+                unknown -= {files.locate(entry.data_file.file_path) for entry in entries}
+    if unknown:
+        raise stale_error(
+            file,
+            f"it does not know {len(unknown):,} newer data file(s), such as "
+            f"{min(at.name for at in unknown)}. The metadata may have moved, or a write may be "
+            "under way or have failed",
         )
-    return folder / newest[0]
-
-
-def _uuid(file: Location) -> Any:
-    try:
-        return json.loads(_text(file)).get("table-uuid")
-    except ValueError:
-        return file.name
 
 
 def _member(

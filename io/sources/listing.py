@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from itertools import takewhile
 from typing import Any
 
 from canonblup.io.errors import InputError
@@ -11,6 +12,7 @@ from canonblup.io.store import remote
 
 Entries = list[tuple[str, str]]  # names, with their kinds
 FILE, FOLDER, BROKEN, SPECIAL = "file", "folder", "broken link", "special file"
+DOUBLED = "behind a doubled slash"  # an object, at any depth; it is listed by its last name
 
 
 class Lister:
@@ -48,10 +50,10 @@ class Lister:
         start = len(folder.url.partition("://")[2]) + 1
         for path in paths:
             at, (*folders, name) = folder, path[start:].split("/")
-            for part in folders:
+            for part in takewhile(bool, folders):
                 tree[at].add((part, FOLDER))
                 at = at / part
-            tree[at] |= {(name, FILE)} if name else set()
+            tree[at] |= {(name, FILE if all(folders) else DOUBLED)} if name else set()
         self._known |= {at: sorted(entries) for at, entries in tree.items()}
 
 
@@ -73,11 +75,15 @@ def _remote(folder: Location) -> Entries:
     fs = folder.fs
     found = remote.patiently(folder.protocol, lambda: fs.ls(folder.url, detail=True))
     own = fs.info(folder.url)["name"].strip("/") if found else ""
-    return [
+    entries = [
         (entry["name"].rstrip("/").rpartition("/")[2], _remote_kind(fs, entry))
         for entry in found
         if entry["name"].strip("/") != own
     ]
+    if any(entry["name"].strip("/") == own and entry["type"] == "directory" for entry in found):
+        hidden = (path for path in fs.find(folder.url) if path.lstrip("/").startswith(f"{own}//"))
+        entries += [(name, DOUBLED) for path in hidden if (name := path.rpartition("/")[2])]
+    return entries
 
 
 def _remote_kind(fs: Any, entry: dict[str, Any]) -> str:

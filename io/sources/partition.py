@@ -1,5 +1,6 @@
 """One file or data frame of a table."""
 
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,9 @@ from canonblup.io.storage_errors import storage_errors
 
 if TYPE_CHECKING:
     import polars as pl
+
+ICEBERG_METADATA = re.compile(r".*\.metadata\.json(?:\.gz)?")
+NAME_METADATA = "Give the path of the metadata file that the table's catalogue names."
 
 
 @dataclass(frozen=True)

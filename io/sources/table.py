@@ -36,12 +36,13 @@ class Source:
     @property
     def warnings(self) -> list[str]:
         by_kind = {k: [name for name, of in self.left_out.items() if of == k] for k in _WHY}
-        return self.notes + [
+        left_out = [
             f"{len(names):,} file(s) were left out, since {_WHY[kind]}: "
             f"{listed(names, _MOST_NAMED)}. To read one, list it in 'path'."
             for kind, names in by_kind.items()
             if names
         ]
+        return left_out + self.notes
 
 
 def find_source(path: Any, folders: Bases, place: str, version: int | None = None) -> Source:
@@ -86,7 +87,8 @@ def find_source(path: Any, folders: Bases, place: str, version: int | None = Non
             f"{len(source.snapshots)}. Remove 'version', or correct the path."
         )
     if not source.partitions:
-        cause = " ".join(source.warnings) or "The table has no rows in the version that was read."
+        empty = ["The table has no rows in the version that was read."] * bool(source.snapshots)
+        cause = " ".join(empty + source.warnings)
         raise InputError(f"{place}: there is no file to read. {cause}")
     return source
 

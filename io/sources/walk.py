@@ -8,7 +8,8 @@ from fnmatch import fnmatchcase
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.io.sources.formats import format_of, surrounding_table
-from canonblup.io.sources.listing import BROKEN, FILE, FOLDER, SPECIAL, Lister
+from canonblup.io.sources.listing import BROKEN, DOUBLED, FILE, FOLDER, SPECIAL, Lister
+from canonblup.io.sources.partition import ICEBERG_METADATA, NAME_METADATA
 from canonblup.io.sources.strays import MARKER, asks_for_strays, is_copy, stray_kind
 
 Pattern = tuple[str, ...]  # what is left to match, folder by folder; empty takes everything
@@ -19,6 +20,9 @@ _OF_TABLES = {
     FILE: re.compile(r".*[0-9a-f]{8}(?:[-_][0-9a-f]{4}){3}.*\.(?:parquet|bin)(?:#\d+)?"),
     FOLDER: re.compile(r"data|metadata|[_.].*|.*=.*|\w\w"),
 }
+_UUID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+# As Spark, Flink and pyiceberg name an Iceberg table's data files, and as Trino and Athena do.
+_OF_ICEBERG = re.compile(rf"(?:\d{{5}}-\d+|\d{{8}}_\d{{6}}_\d{{5}}_\w{{5}})-{_UUID}.*\.parquet")
 _MAGIC = re.compile(r"[*?\[]")
 
 
@@ -41,7 +45,7 @@ def find(location: Location, lister: Lister) -> Found:
         return Found(location.parent, [location])
     kind = lister.kind(location)
     if kind == FILE:
-        if re.search(r"\.metadata\.json(\.gz)?$", location.name):
+        if ICEBERG_METADATA.fullmatch(location.name):
             return Found(location.parent.parent, tables={location: "Iceberg"})
         return Found(location.parent, [location])
     if kind in (BROKEN, SPECIAL):
@@ -64,6 +68,11 @@ def _unreadable(location: Location, kind: str) -> InputError:
         return InputError(
             f"{location} is a link to something that is not there, so a part of the table may be "
             "missing. Mount or restore it, or remove the link."
+        )
+    if kind == DOUBLED:
+        return InputError(
+            f"{location.parent}: the key of {location.name} has a doubled slash after this folder, "
+            "which hides it from most programs. Rename it with single slashes, or remove it."
         )
     return InputError(f"{location} is a pipe or a device, which cannot be read twice. Give a file.")
 
@@ -128,9 +137,9 @@ class _Walk:
                 continue
             if kind == FOLDER:
                 self.visit(folder / name, left, within, odd and odd.replace(MARKER, "hidden"))
-            elif name in folders:
+            elif name in folders and kind != DOUBLED:
                 continue  # an object that marks the folder of its name
-            elif () in left or (kind == BROKEN and not odd and "." not in name):
+            elif () in left or kind == DOUBLED or (kind == BROKEN and not odd and "." not in name):
                 self._take(folder / name, kind, within, odd)
 
     def _take(self, file: Location, kind: str, within: Within, stray: str | None) -> None:
@@ -143,6 +152,12 @@ class _Walk:
             raise InputError(
                 f"{file} belongs to the {within[1]} table {within[0]}, whose folder also holds "
                 "rows that were deleted or rewritten. Give that folder as the path."
+            )
+        elif _OF_ICEBERG.fullmatch(file.name):
+            raise InputError(
+                f"{file} is named like a data file of an Iceberg table whose metadata lie "
+                "elsewhere, so its folder may hold rows that were deleted or rewritten. "
+                f"{NAME_METADATA} If these are plain files, list each in 'path'."
             )
         else:
             self.found.files.append(file)

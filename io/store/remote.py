@@ -141,13 +141,16 @@ def delta_options(url: str) -> dict[str, str]:
         with suppress(OSError, KeyError):
             head = fs.call_s3("head_bucket", Bucket=fs.split_path(url)[0])
             options["aws_region"] = head["ResponseMetadata"]["HTTPHeaders"]["x-amz-bucket-region"]
+    session = Session(profile=configured.get("profile"))
+    if isinstance(bundle := client.get("verify") or session.get_config_variable("ca_bundle"), str):
+        options["certificate_path"] = bundle
     names = ("aws_access_key_id", "aws_secret_access_key", "aws_session_token")
     keys = [
         configured.get(short) or client.get(name)
         for short, name in zip(("key", "secret", "token"), names, strict=True)
     ]
     if not (keys[0] or configured.get("anon")):
-        found = Session(profile=configured.get("profile")).get_credentials()
+        found = session.get_credentials()
         keys = list(found.get_frozen_credentials()[:3]) if found else keys
     if not keys[0]:
         return options | {"aws_skip_signature": "true"}

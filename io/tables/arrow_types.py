@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _WIDEST_DECIMAL = 38
+_LONGEST_SINGLE = 11  # characters of a number that was written in single precision
 
 
 def as_series(array: Any) -> pl.Series:
@@ -29,8 +30,15 @@ def as_text(column: pl.Series) -> pl.Series:
     if column.dtype.is_float():
         integers = column.cast(pl.Int64, strict=False)
         is_whole = integers.cast(column.dtype).eq_missing(column)
-        return integers.cast(pl.String).zip_with(is_whole, column.cast(pl.String))
+        return integers.cast(pl.String).zip_with(is_whole, _float_text(column))
     return column.cast(pl.String)
+
+
+def _float_text(column: pl.Series) -> pl.Series:
+    """Widening a column to double precision turns 0.1 into 0.10000000149011612. That is undone."""
+    text, single = column.cast(pl.String), column.cast(pl.Float32)
+    widened = (single.cast(column.dtype) == column) & (text.str.len_bytes() > _LONGEST_SINGLE)
+    return single.cast(pl.String).zip_with(widened.fill_null(False), text)
 
 
 def type_name(column: pl.Series) -> str:

@@ -134,7 +134,11 @@ def _begins(start: bytes, sign: bytes) -> bool:
 
 def _parquet(file: IO[bytes]) -> Any:
     return pq.ParquetFile(
-        file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+        file,
+        buffer_size=1 << 20,
+        pre_buffer=False,
+        page_checksum_verification=True,
+        coerce_int96_timestamp_unit="us",  # Spark's dates beyond 2262 overflow in nanoseconds
     )
 
 

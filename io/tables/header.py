@@ -27,6 +27,7 @@ class Notes:
 
     warnings: list[str] = field(default_factory=list)
     set_aside: list[tuple[int, str]] = field(default_factory=list)  # rows, with their reasons
+    absent: tuple[str, ...] = ()  # the dispensable columns that it lacks
     line_end: bool | None = None  # whether the last line has one; None if that cannot matter
 
 
@@ -41,6 +42,7 @@ class Request:
     report: Report
     notes: Notes = field(default_factory=Notes)
     remedies: Mapping[str, str] = field(default_factory=dict)  # for columns that may be absent
+    dispensable: tuple[str, ...] = ()  # taken as the required ones are, if they are there
 
     def warn(self, message: str) -> None:
         self.notes.warnings.append(message)
@@ -59,14 +61,14 @@ class Request:
             )
         names, found, absent = [name.strip(PADDING) for name in header], {}, []
         alike = [folded(name) for name in names]
-        for wanted in dict.fromkeys([*self.required, *self.optional]):
+        for wanted in dict.fromkeys([*self.required, *self.dispensable, *self.optional]):
             for name in _providers(wanted):
                 at = [k for k, given in enumerate(names) if given == name]
                 if at := at or [k for k, given in enumerate(alike) if given == folded(name)]:
                     break
             if len(at) == 1:
                 found[name] = at[0]
-            elif wanted in self.required and at:
+            elif wanted in (*self.required, *self.dispensable) and at:
                 raise InputError(
                     f"{self.file}: columns {at[0] + 1} and {at[1] + 1} are both named {name!r}. "
                     "Rename or remove the duplicate."

@@ -26,6 +26,7 @@ class Wanted:
     classes: tuple[str, ...] = ()  # null for a missing value
     numbers: tuple[str, ...] = ()  # NaN for a missing value
     optional: tuple[str, ...] = ()  # classes that a partition may lack
+    dispensable: tuple[str, ...] = ()  # of the first three: missing throughout, if it lacks them
     missing: tuple[str, ...] = ()  # further codes for a missing class or number
     unknown: tuple[str, ...] = UNKNOWN_ANIMAL  # all codes for an unknown animal
     day_first: dict[str, bool] = field(default_factory=dict)  # by column of dates, where known
@@ -51,10 +52,11 @@ def read_batches(
     named = (*required, *wanted.optional, *(column for _, column in parts.values()))
     keys = {name: by_name[folded(name)] for name in named if folded(name) in by_name}
     by_keys = {*keys, *(name for name, (_, column) in parts.items() if column in keys)}
-    in_file = tuple(name for name in required if name not in by_keys)
+    in_file = tuple(name for name in required if name not in {*by_keys, *wanted.dispensable})
+    dispensable = tuple(name for name in wanted.dispensable if name not in by_keys)
     optional = (*keys, *wanted.optional)
     request = Request(
-        partition.name, in_file, optional, wanted.ids, report, remedies=wanted.remedies
+        partition.name, in_file, optional, wanted.ids, report, Notes(), wanted.remedies, dispensable
     )
     converter, missing = Converter(request, table.decimal), (*MISSING, *wanted.missing)
 
@@ -66,6 +68,8 @@ def read_batches(
                 text = converter.labels(source, columns[source], rows, missing, False)
                 reading = table.date_format, wanted.day_first.get(source)
                 columns[name] = converter.date_parts(part, source, text, rows, *reading)
+        absent = tuple(name for name in dispensable if name not in columns)
+        columns |= {name: constant(None, len(rows)) for name in absent}
         # A column that was reported as missing gets a constant, which causes no further faults.
         columns |= {name: constant("1", len(rows)) for name in required if name not in columns}
         present = [name for name in wanted.optional if _is_plain(columns.get(name))]
@@ -76,7 +80,7 @@ def read_batches(
             {n: converter.labels(n, columns[n], rows, wanted.unknown, True) for n in wanted.ids},
             {n: converter.labels(n, columns[n], rows, missing, False) for n in classes},
             converter.numbers(numeric, rows, missing, cells.delimiter),
-            replace(request.notes),
+            replace(request.notes, absent=absent),
         )
         request.notes.warnings, request.notes.set_aside = [], []
         return batch

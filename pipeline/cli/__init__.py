@@ -20,7 +20,12 @@ from canonblup.cli.simulate import demo, simulate
 from canonblup.cli.validate import validate
 from canonblup.io.errors import CanonblupError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -39,7 +44,7 @@ def _root(
 
 
 for command in (run, predict, reml, check, validate, import_blupf90, simulate, demo):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)
 
 
 def main() -> None:

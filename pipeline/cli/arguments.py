@@ -4,7 +4,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Model = Annotated[str, Argument(metavar="MODEL", help="The model file (TOML).")]
+
+def path(text: str) -> str:
+    """The help shows this name as the type. A `Path` would spoil s3://."""
+    return text
+
+
+Model = Annotated[str, Argument(metavar="MODEL", parser=path, help="The model file (TOML).")]
 Out = Annotated[str, Option(metavar="DIR", help="The folder for the results.")]
 Store = Annotated[
     str | None,

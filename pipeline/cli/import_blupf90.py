@@ -6,13 +6,18 @@ from typing import Annotated
 from typer import Argument, Option
 
 import canonblup
+from canonblup.cli.arguments import path
 from canonblup.cli.progress import printable
 
 
 def import_blupf90(
     parameters: Annotated[
         str,
-        Argument(metavar="PARFILE", help="An instruction file of renumf90, or a renumbered one."),
+        Argument(
+            metavar="PARFILE",
+            parser=path,
+            help="An instruction file of renumf90, or a renumbered one.",
+        ),
     ],
     out: Annotated[str, Option(metavar="DIR", help="The folder for model.toml and its tables.")],
 ) -> None:

@@ -5,16 +5,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 import canonblup
-from canonblup.cli.arguments import Csv, Out
+from canonblup.cli.arguments import Csv, Out, path
 from canonblup.cli.progress import printable, showing_progress
 
 
 def predict(
     results: Annotated[
-        str, Argument(metavar="RESULTS", help="The folder of a run with genotypes.")
+        str, Argument(metavar="RESULTS", parser=path, help="The folder of a run with genotypes.")
     ],
     genotypes: Annotated[
-        list[str], Argument(metavar="GENOTYPES...", help="Files, folders or globs of genotypes.")
+        list[str],
+        Argument(metavar="GENOTYPES...", parser=path, help="Files, folders or globs of genotypes."),
     ],
     out: Out,
     marker_map: Annotated[

@@ -112,6 +112,11 @@ def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dic
     outputs = _outputs(job, system)
     if not outputs.any():
         return _columns(job, data, outputs, None)
+    if job.model.spec.genetic.maternal_curve and len(data.animals) >= _MANY:
+        job.warn(
+            "With a maternal curve, approximate reliabilities can be off by more than "
+            f"{_PROMISED} on average. {_EXACT_INSTEAD}"
+        )
     sample, pedigree = sample_records(job, data), ungrouped(system.pedigree)
     inbred, sire_model = data.animals.inbreeding, job.model.spec.genetic.sire_model
 
@@ -128,7 +133,9 @@ def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dic
             return errors
         squares = mean_squares(equations, parts.times, outputs)
         if (genotyped := system.model.genetic.genotyped) is not None:
-            left &= add_genotypes(pedigree, genotyped, parts.times[ANIMALS], squares.errors.mean(axis=0), errors)
+            left &= add_genotypes(
+                pedigree, genotyped, parts.times[ANIMALS], squares.errors.mean(axis=0), errors
+            )
         if _is_checked(job, data):
             kinds = np.where(left, _kinds(data), -1)
             _warn_of_corrections(job, correct(kinds, 1.0 + inbred, squares, errors))

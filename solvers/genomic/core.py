@@ -15,7 +15,7 @@ from canonblup.solvers.genomic.products import Columns
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.pedigree.genes import bequeath, from_groups, inherit, mark_ancestors
-from canonblup.solvers.pedigree.relationship import Pedigree, sparse_inverse
+from canonblup.solvers.pedigree.relationship import Pedigree, multiply, sparse_inverse
 from canonblup.solvers.sparse.assembly import Levels, Records
 from canonblup.solvers.sparse.equations import SparseEquations
 
@@ -78,6 +78,12 @@ class Core:
 
     def inverse(self, values: Floats) -> Floats:
         """inv(A22) times samples x columns."""
+        if self.pedigree.fixed_groups:
+            # Their directions must get nothing, even when the product is divided by a tiny w. So
+            # the rounding error has to arise in the Mendelian terms, which P' T' then takes back.
+            rows = self.extend(values)
+            multiply(self.pedigree, rows.shape[1], rows.shape[1], rows, out := np.empty_like(rows))
+            return self.restrict(out)
         product: Floats = self._own @ values - self._link.T @ self.solve(self._link @ values)
         return product
 

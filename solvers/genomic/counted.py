@@ -64,6 +64,9 @@ def counts_by_own_frequency(known: Floats, batch: Tally) -> bool:
         return False
     if np.mean(q) > 0.5:
         p, q = 1 - p, 1 - q
+    uneven = [np.abs(of - 0.5) - np.abs(of - 0.5).mean() for of in (p, q)]
+    if uneven[0] @ uneven[1] <= 3 * np.std(uneven[0]) * np.std(uneven[1]) * len(p) ** 0.5:
+        return False  # its frequencies have nothing to do with the known ones, turned or not
     scatter = np.sqrt(np.mean((q - p) ** 2 / (p * (1 - p))) * p * (1 - p))
     expected = float(ndtr((p - 0.5 - 0.25 / calls) / np.maximum(scatter, 1e-9)).sum())
     return expected >= _CROSSINGS and np.sum(q > 0.5) < expected / 10

@@ -71,7 +71,8 @@ class Coarse:
             self._coordinates |= {} if b in self.small else {b: model.blocks[b].width}
         self._spread(times)
         self._inverse = self._pin = np.empty((0, 0))
-        self.groups_confounded = False
+        # Whether it shows that the data separate all fixed groups, or that they do not.
+        self.groups_confounded: bool | None = False
 
     def _spread(self, times: Times) -> None:
         equations, trunk, layout = self._equations, self._trunk, self._equations.layout
@@ -146,7 +147,10 @@ class Coarse:
         self._inverse = vectors / np.where(values > _CONFOUNDED, values, 1.0) @ vectors.T
         if genetic and model.pedigree.fixed_groups:
             free = vectors[:genetic, values <= _CONFOUNDED]
-            self.groups_confounded = self._separates_animals(free, scale[:genetic])
+            sees_all = self._shares and all_fixed_are_small(model)
+            self.groups_confounded = self._separates_animals(free, scale[:genetic]) or (
+                False if sees_all else None
+            )
 
     def _separates_animals(self, free: Floats, scale: Floats) -> bool:
         """Whether directions that no equation pins do more than shift all animals alike."""

@@ -8,9 +8,11 @@ import numpy as np
 
 from canonblup.solvers.iteration import methods, rounds
 from canonblup.solvers.iteration.coarse import Times
+from canonblup.solvers.iteration.confounding import free_groups
 from canonblup.solvers.iteration.rounds import Progress, Spectrum
 from canonblup.solvers.iteration.stopping import Promise, Rule, Tolerance
 from canonblup.solvers.iteration.survey import survey
+from canonblup.solvers.kernels.compiled import Ints
 from canonblup.solvers.passes.equations import Eliminated, Equations
 from canonblup.solvers.passes.quantities import Vector
 
@@ -39,7 +41,8 @@ class Ending:
 
     failure: str = ""
     residual: float = 0.0
-    groups_confounded: bool = False  # beyond a common shift, so that the solution is not unique
+    stiff: bool = False  # whether some records outweigh their animals' prior by far
+    diverged: bool = False  # whether the solutions are worse than zero
     history: list[Round] = field(default_factory=list)
     eliminated: Eliminated = field(default_factory=Eliminated)
 
@@ -92,7 +95,7 @@ class Solver:
         """The gradient that an iteration updates drifts from the true one, so only a fresh pass
         may end the solve."""
         equations, first = self.equations, self._first
-        ending = Ending(groups_confounded=first.coarse.groups_confounded)
+        ending = Ending()
         gradient, norm = first.gradient, first.right_norm or np.inf
         if not first.right_norm:
             equations.combine(0.0, x, 0.0, x)
@@ -119,8 +122,18 @@ class Solver:
                 break
             if not ending.residual < before / 2:
                 ending.failure = "rounding error keeps the residual from falling further"
-                if first.stiffness > 1e6:
-                    ending.failure += " (some records' weights are extreme; lower them)"
+                ending.stiff, ending.diverged = first.stiffness > 1e6, not ending.residual <= 1
                 break
         equations.drop(gradient)
         return ending
+
+    def confounded_groups(self, most_rounds: int) -> Ints | None:
+        """The fixed groups that the data cannot separate, beyond a shift of all. It may take as
+        long as a solve, but those passes are not counted. None if the rounds do not suffice."""
+        equations, first = self.equations, self._first
+        if first.coarse.groups_confounded is False:
+            return np.empty(0, np.int64)
+        passes = equations.passes
+        free = free_groups(equations, self._solver, first.stiffness, most_rounds)
+        equations.passes = passes
+        return None if free is None else np.flatnonzero(free)

@@ -84,7 +84,9 @@ def correct(kinds: Ints, prior: Floats, squares: Squares, errors: Singles) -> Fl
     changes = np.zeros(len(errors))
     for k, variances in enumerate(errors):
         before = np.clip(1.0 - variances / prior, 0.0, 1.0)
-        if not len(rows := np.flatnonzero((kinds >= 0) & (squares.errors[0, k] > 0) & (before > 1e-4))):
+        if not len(
+            rows := np.flatnonzero((kinds >= 0) & (squares.errors[0, k] > 0) & (before > 1e-4))
+        ):
             continue
         one, other = (
             _proposed(before[rows], kinds[rows], of_errors[k, rows], of_solutions[k, rows])

@@ -246,3 +246,21 @@ def test_the_inverse_of_g_is_that_of_pregsf90(shared, tmp_path):
     typed = [animals.index(k) for k in np.loadtxt(folder / "snp6.txt_XrefID", int, usecols=0)]
     ours = ours[np.ix_(*[step.core.genotyped] * 2)] + np.linalg.inv(a[np.ix_(typed, typed)])
     assert np.abs(ours - np.loadtxt(folder / "Gi.txt")).max() < 1e-6
+
+
+def test_options_without_values_or_effect_are_imported(tmp_path):
+    Herd(tmp_path)
+    idle = ["check_levels", "stdresidual", "createG 0", "include_effects 2"]
+    text = instructions("; ".join(["minfreq", "callrate", "missingAIPL", *idle]))
+    diagonal = (
+        "EFFECT\n3 cross alpha\nRANDOM\ndiagonal\nFILE\npedigree\n(CO)VARIANCES\n1\nEFFECT\n1"
+    )
+    (tmp_path / "par").write_text(text.replace("EFFECT\n1", diagonal))
+    lines = (tmp_path / "snp").read_text().splitlines()
+    (tmp_path / "snp").write_text("".join(f"{line[:-2]}34\n" for line in lines))
+    converted = import_blupf90(tmp_path / "par", out=tmp_path / "out")
+    keys, notes = tomllib.loads(converted.model.read_text())["genotypes"], " ".join(converted.notes)
+    assert (keys["min_frequency"], keys["min_call_rate"]) == (0.05, 0.9)
+    assert all(f"OPTION {option} is left out" in notes for option in idle)
+    assert "a diagonal effect has no pedigree" in notes
+    assert canonblup.run(converted.model).markers["call_rate"][-2:].to_list() == [0, 0]

@@ -208,7 +208,7 @@ def test_vcf_calls(tmp_path):
         ("pos Extra SNP_ID chr\n10 x a 7\n20 y b 7\n30 z c 8\n", ("a", "7", 10), False),
         ("a 7 10\nb 7 20\nc 8 30\n", ("a", "7", 10), False),
         ("1 7 0\n2 7 20\n3 8 30\n", ("1", "7", 0), True),
-        ("2 7 20 b\n1 7 10 a\n3 8 30 c\n", ("a", "7", 10), False),
+        ("2 7 20 b\n1 7 10 a\n8 8 30 c\n", ("b", "7", 20), False),
     ],
 )
 def test_blupf90_maps(tmp_path, text, first, numbered):

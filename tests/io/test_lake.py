@@ -4,17 +4,21 @@ import base64
 import json
 import logging
 import shutil
+import ssl
 import struct
 import sys
+import threading
 from collections import defaultdict
 from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 
+import fsspec
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import trustme
 from deltalake import DeltaTable, write_deltalake
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.io.pyarrow import schema_to_pyarrow
@@ -34,7 +38,7 @@ from pyiceberg.table.update import AddSnapshotUpdate, SetSnapshotRefUpdate
 from pyiceberg.typedef import Record
 from pyiceberg.types import DoubleType, StringType
 from pyroaring import BitMap
-from s3_server import KEYS
+from s3_server import KEYS, Server
 from test_tables import read_table
 
 import canonblup
@@ -68,14 +72,16 @@ class Delta:
 
 
 class Iceberg:
-    def __init__(self, place, rows, endpoint=None):
+    def __init__(self, place, rows, endpoint=None, properties=None):
         settings = {"py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO", "s3.endpoint": endpoint}
         catalogue = SqlCatalog(
             "c", uri="sqlite:///:memory:", warehouse=place, **(settings if endpoint else {})
         )
         catalogue.create_namespace("n")
         self.path = f"{place}/table"
-        self.table = catalogue.create_table("n.t", rows.schema, self.path)
+        self.table = catalogue.create_table(
+            "n.t", rows.schema, self.path, properties=properties or {}
+        )
         with self.table.update_spec() as spec:
             spec.add_identity("pen")
         self.append(rows)
@@ -447,3 +453,105 @@ def test_a_version_needs_a_lake_table(herd):
     herd.model["records"]["version"] = 1
     with pytest.raises(canonblup.InputError, match="'version' needs one Delta"):
         herd.run()
+
+
+def test_delta_paths_may_be_urls(herd, tmp_path):
+    lake = Delta(tmp_path, arrow(herd))
+
+    def as_urls(action):
+        if add := action.get("add"):
+            yield {"remove": {"path": add["path"], "dataChange": True}}
+            yield {"add": add | {"path": f"file:{lake.path}/{add['path']}"}}
+
+    commit_by_hand(lake, as_urls)
+    assert herd.error(run(herd, lake.path).breeding_values) < 1e-3
+
+
+@pytest.mark.parametrize("folder", ["plain", "a b%20é", "link"])
+def test_deletion_vectors_wherever_the_table_lies(folder, tmp_path):
+    source = Path(__file__).parents[1] / "fixtures/faults/delta_same_names"
+    shutil.copytree(source, tmp_path / folder.replace("link", "real"))
+    if folder == "link":
+        (tmp_path / "link").symlink_to("real")
+    result = canonblup.run(tmp_path / folder / "model.toml")
+    assert result.breeding_values["animal"].to_list() == [*"bcde"]
+
+
+def test_delta_on_s3_trusts_the_given_authority(herd, server, tmp_path, monkeypatch):
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    secure = Server(context)  # it has the buckets of the plain one
+    threading.Thread(target=secure.http.serve_forever, daemon=True).start()
+    fsspec.filesystem("s3", endpoint_url=server.endpoint).mkdir("private")
+    lake = Delta("s3://private", arrow(herd), server.endpoint)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", secure.endpoint)
+    monkeypatch.setenv("AWS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+    try:
+        assert herd.error(run(herd, lake.path).breeding_values) < 1e-3
+    finally:
+        secure.http.shutdown()
+    assert any("_delta_log/0" in path for _, path in secure.requests)
+
+
+def test_a_class_that_was_widened_keeps_its_levels(tmp_path):
+    single = pa.array([0.1, 2.7], pa.float32())
+    for k, pens in enumerate([single, single.cast(pa.float64()), pa.array([0.1, 2.7])]):
+        pq.write_table(pa.table({"animal": ["a", "b"], "pen": pens}), tmp_path / f"{k}.parquet")
+    found = read_table(tmp_path, wanted=Wanted(ids=("animal",), classes=("pen",)))[1]
+    assert {level for _, level in found} == {"0.1", "2.7"}
+
+
+@pytest.mark.parametrize("elsewhere", ["meta/metadata", "table/own"])
+@pytest.mark.parametrize("at_first", [True, False])
+def test_iceberg_metadata_that_lie_elsewhere(at_first, elsewhere, herd, tmp_path):
+    moved = {"write.metadata.path": f"{tmp_path}/{elsewhere}"}
+    lake = Iceberg(str(tmp_path), arrow(herd), properties=moved if at_first else {})
+    with lake.table.transaction() as change:
+        change.set_properties(moved)
+    lake.delete("herd = 2")
+    herd.records = [record for record in herd.records if record["herd"] != 2]
+    with pytest.raises(canonblup.InputError, match="Give the path of the metadata file"):
+        run(herd, lake.path)
+    result = run(herd, lake.table.metadata_location)
+    assert herd.error(result.breeding_values) < 1e-3
+    assert not [text for text in result.summary["warnings"] if "stale" in text]
+
+
+@pytest.mark.parametrize("on_s3", [False, True])
+def test_a_guess_of_the_metadata_is_called_one(on_s3, herd, tmp_path, request):
+    place, endpoint = place_of(on_s3, tmp_path, request)
+    lake = Iceberg(place, arrow(herd), endpoint)
+    assert "is stale if the table's catalogue" in run(herd, lake.path).summary["warnings"][0]
+    with lake.table.transaction() as change:
+        change.set_properties({"write.metadata.path": f"{place}/later"})
+    lake.append(arrow(herd, slice(3)))
+    with pytest.raises(canonblup.InputError, match="may be stale: it does not know"):
+        run(herd, lake.path)
+
+
+def test_an_iceberg_table_that_was_made_anew(herd, tmp_path):
+    old = Iceberg(str(tmp_path), arrow(herd, slice(5)))
+    for _ in range(3):
+        old.append(arrow(herd, slice(5)))
+    for file in (tmp_path / "table/metadata").glob("0000[012]-*.metadata.json"):
+        file.unlink()  # as write.metadata.delete-after-commit does
+    new = Iceberg(str(tmp_path), arrow(herd))
+    with pytest.raises(canonblup.InputError, match="which metadata is current"):
+        run(herd, new.path)
+    assert herd.error(run(herd, new.table.metadata_location).breeding_values) < 1e-3
+
+
+def test_equality_deletes_are_harmless_once_the_files_are_rewritten(herd, tmp_path):
+    lake = Iceberg(str(tmp_path), arrow(herd))
+    delete_on_read(lake, [herd.records[0]["animal"]], DataFileContent.EQUALITY_DELETES)
+    deletes, *_ = lake.table.current_snapshot().manifests(lake.table.io)
+    lake.append(arrow(herd, slice(1, None)))
+    table, parent = lake.table, lake.table.current_snapshot()
+    newest = [of for of in parent.manifests(table.io) if of.added_snapshot_id == parent.snapshot_id]
+    output = table.io.new_output(parent.manifest_list)  # it loses the older data files
+    numbers = parent.snapshot_id, parent.parent_snapshot_id, parent.sequence_number
+    with write_manifest_list(2, output, *numbers, "deflate") as listing:
+        listing.add_manifests([*newest, deletes])
+    del herd.records[0]
+    assert herd.error(run(herd, table.metadata_location).breeding_values) < 1e-3

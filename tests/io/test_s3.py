@@ -219,3 +219,16 @@ def test_an_outdated_large_file_goes(s3, bucket, ledger_as_released):
             ledger = {"a.parquet": tags | {"summary.json": []}}
             (folder / ".canonblup-files").write_whole(json.dumps(ledger).encode())
     assert not (folder / "a.csv").exists()
+
+
+@pytest.mark.parametrize("path", ["records", "records/*/*.parquet", "records/**/*.parquet"])
+@pytest.mark.parametrize(
+    "key", ["records//season=2/late.parquet", "records/season=1//late.parquet"]
+)
+def test_a_key_with_a_doubled_slash_is_named(s3, bucket, herd, path, key):
+    upload(s3, herd, bucket)
+    s3.call_s3("put_object", Bucket=bucket[5:], Key=key, Body=b"rows")
+    tables = {"pedigree": f"{bucket}/pedigree.csv", "records": f"{bucket}/{path}"}
+    assert "late.parquet has a doubled slash" in refusal(
+        lambda: canonblup.run(herd.model, **tables)
+    )

@@ -88,7 +88,6 @@ def test_the_papers_methods_take_what_they_can(features, options):
         ("classes", {"method": "diagonal"}, "--method diagonal .* residual classes"),
         ("random_curve", {"trait_models": "duplication"}, "duplication .* curve"),
         ("permanent_curve", {"reduced": True}, "--reduced .* permanent curve"),
-        ("foster", {"reliability": "approximate"}, "approximate .* dams named"),
         ("plain", {"reliability": "exact"}, "--reliability .* without a genetic"),
     ],
 )

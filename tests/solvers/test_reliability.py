@@ -30,7 +30,7 @@ def test_exact_equals_the_dense_reference(features):
     expected = expected_reliabilities(animals)
     assert expected.max() > 0.1
     found = found_reliabilities(animals, reliability="exact")
-    np.testing.assert_allclose(found, expected, atol=1e-6 if "fixed_groups" in features else 1e-9)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("reliability", METHODS)
@@ -113,14 +113,16 @@ def test_a_record_alone_in_its_group_says_nothing(reliability):
 
 
 @pytest.mark.parametrize("reliability", METHODS)
-def test_a_fixed_group_without_records_spoils_only_its_own_descendants(reliability):
+def test_a_fixed_group_without_records_is_an_unknown_parent(reliability):
     animals = population(2, ["fixed_groups"], animals=50)
     before = animals.run(reliability=reliability).breeding_values
     animals.model["pedigree"]["groups"].append("new")
     animals.pedigree.append({"animal": "calf", "sire": "a48", "dam": "new", "born": 2003})
     after = animals.run(reliability=reliability).breeding_values
     assert before["y1_reliability"].mean() > 0.2
-    np.testing.assert_allclose(after["y1_reliability"], [*before["y1_reliability"], 0], atol=1e-5)
+    np.testing.assert_allclose(after["y1_reliability"][:-1], before["y1_reliability"], atol=1e-5)
+    of_sire = before.filter(animal="a48").select("y1_reliability", "inbreeding").row(0)
+    assert after["y1_reliability"][-1] == pytest.approx(of_sire[0] * (1 + of_sire[1]) / 4, abs=0.02)
 
 
 def test_exact_refuses_what_will_not_fit_and_the_approximation_fits(cli, tmp_path):

@@ -33,7 +33,10 @@ FAULTS = {
     ),
     "unknown section": (set_key("genetics", value={}), r"genetics.*Did you mean 'genetic'"),
     "unknown key of an effect": (set_key("fixed", "pen", "colums", value=["pen"]), r"'columns'"),
-    "wrong type": (set_key("pedigree", "repair", value="yes"), r"pedigree\.repair.*'yes'.*boolean"),
+    "wrong type": (
+        set_key("pedigree", "repair", value="yes"),
+        r"pedigree\.repair.*'yes'.*true or false",
+    ),
     "unknown trait": (set_key("fixed", "pen", "traits", value=["y9"]), r"fixed\.pen\.traits: 'y9'"),
     "unknown column": (set_key("fixed", "seson", value={}), r"records\.csv.*'seson'.*'season'"),
     "no covariance": (set_key("residual", value={}), r"residual\.covariance: is missing.*reml"),

@@ -13,7 +13,7 @@ KEYS = {"AWS_ACCESS_KEY_ID": "DUMMYKEYID", "AWS_SECRET_ACCESS_KEY": "dummy/secre
 class Server:
     """moto's S3, with a log of its requests."""
 
-    def __init__(self):
+    def __init__(self, tls=None):
         from moto.server import create_backend_app
         from werkzeug.serving import make_server
 
@@ -21,8 +21,8 @@ class Server:
         self._turn = threading.Lock()  # S3's conditional writes are atomic; moto's are not
         self.refusal = None
         self.failure = lambda request: None  # or a status and a code
-        self.http = make_server("127.0.0.1", 0, self._serve, threaded=True)
-        self.endpoint = f"http://127.0.0.1:{self.http.port}"
+        self.http = make_server("127.0.0.1", 0, self._serve, threaded=True, ssl_context=tls)
+        self.endpoint = f"http{'s' * bool(tls)}://127.0.0.1:{self.http.port}"
 
     def _serve(self, request, respond):
         self.requests.append((request["REQUEST_METHOD"], request["PATH_INFO"]))

@@ -11,6 +11,7 @@ from pathlib import Path
 import polars as pl
 import psutil
 import pytest
+import trustme
 
 import canonblup
 
@@ -120,6 +121,16 @@ def test_the_rerun_says_what_it_did():
     assert "0 chunks written" in again
 
 
+def test_new_records_do_not_hide_lost_ones_from_the_gate(model, tmp_path):
+    recipe("scheduled", model, tmp_path / "root")
+    file = sorted((model.parent / "records").iterdir())[6]
+    rows = pl.read_parquet(file)
+    pl.concat([rows[3:], rows[3:7].with_columns(animal="new" + pl.col("animal"))]).write_parquet(
+        file
+    )
+    assert "3 records are gone" in recipe("scheduled", model, tmp_path / "root", status=4).stderr
+
+
 def run_watching_ports(arguments, log, **options):
     """Runs the cluster recipe, and returns the hosts on which it or its children listened."""
     hosts = set()
@@ -143,7 +154,8 @@ def test_the_local_cluster_gives_the_local_answer(model, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
-def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path):
+@pytest.mark.parametrize("tls", [None, "given", "required"])
+def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path, tls):
     """`sbatch` runs the job's script on this machine, and `scancel` ends it."""
     pytest.importorskip("dask_jobqueue")
     scripts = {
@@ -155,9 +167,21 @@ def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path):
         (tmp_path / name).chmod(0o755)
     arguments = [model, "--out", tmp_path / "out", "--slurm", "short", "--workers", 1]
     path = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    if tls:
+        authority, prefix = trustme.CA(), "DASK_DISTRIBUTED__COMM__"
+        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
+            tmp_path / "own.pem"
+        )
+        path[f"{prefix}TLS__CA_FILE"] = str(tmp_path / "ca.pem")
+        for role in ("SCHEDULER", "WORKER", "CLIENT"):
+            path[f"{prefix}TLS__{role}__CERT"] = str(tmp_path / "own.pem")
+        path[f"{prefix}REQUIRE_ENCRYPTION"] = str(tls == "required")
     hosts = run_watching_ports(
         [*arguments, "--interface", "lo", "--wait", 120], tmp_path / "log", env=os.environ | path
     )
     assert hosts == {"127.0.0.1"}
+    assert ("tls://127.0.0.1" in (tmp_path / "job").read_text()) == bool(tls)
+    assert ("without TLS" in (tmp_path / "log").read_text()) != bool(tls)
     assert "#SBATCH -p short" in (tmp_path / "job").read_text()
     assert values(tmp_path / "out").equals(canonblup.run(model).breeding_values)

@@ -9,6 +9,7 @@ from canonblup.job.job import Job
 from canonblup.job.memory import release_freed
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages import reliability
+from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.data import Data, prepare
@@ -23,18 +24,12 @@ from canonblup.stages.publish.problems import write_problems
 from canonblup.stages.solve.stage import Solved, solve
 
 
-def compute(job: Job, given: Covariances, problem: str) -> Entry:
-    """The entry's files have the output tables' names as roles."""
+def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
+    """The result, whose files have the output tables' names as roles, and the records it used."""
     model, store = job.model, job.store
     job.warn(*given.warnings)
     data = prepare(job)
     system, solved, further = _evaluate(job, data, given, problem)
-    if solved.ending.groups_confounded:
-        job.warn(
-            "The data cannot separate some fixed groups from each other or from the fixed effects, "
-            "so some differences between animals are not unique. Merge groups, or give "
-            "group_variance a number."
-        )
     with job.stage("publish"):
         values = animal_values(model, data, system, solved)
         if model.spec.index:
@@ -72,7 +67,19 @@ def compute(job: Job, given: Covariances, problem: str) -> Entry:
         facts["index_weights"] = dict(model.spec.index.weights)
     if data.base is not None:
         facts["base"] = dict(zip(values.columns, values.base.tolist(), strict=True))
-    return Entry(files, {"summary": facts, "overview": digest})
+    return Entry(files, {"summary": facts, "overview": digest}), _records_used(job, data)
+
+
+def _records_used(job: Job, data: Data) -> Entry:
+    """As `record_changes` takes them. Codes mean the same as long as their book has its lineage."""
+    columns = data.columns
+    codes = {
+        data.books[book].lineage + stored * (book == ANIMAL_BOOK): stored
+        for stored, book in columns.book_of.items()
+    }
+    traits = {name: columns.numeric[name] for name in job.model.traits}
+    facts = {"design": codes | columns.covariates, "traits": traits}
+    return Entry([part.file for part in data.parts], facts)
 
 
 def _evaluate(

@@ -9,6 +9,7 @@ from canonblup.job.job import TABLES, Job
 from canonblup.job.release import release
 
 PUBLISHED = "published"  # the kind of entry
+RECORDS = "records"  # the key of its entry for the records that were used
 MOVERS = "movers"  # the role of a file
 
 
@@ -70,7 +71,9 @@ def baseline(job: Job, result: Entry, inputs: dict[str, Any]) -> Entry:
     return Entry(result.of("breeding_values"), facts | {"inputs": inputs})
 
 
-def comparison(job: Job, last: Entry, result: Entry) -> tuple[dict[str, Any], File]:
+def comparison(
+    job: Job, last: Entry, result: Entry, records: Entry | None
+) -> tuple[dict[str, Any], File]:
     """The summary's comparison of a result with a baseline, and the table of movers."""
     (old,), (new,) = last.files, result.of("breeding_values")
     counts = {
@@ -78,13 +81,20 @@ def comparison(job: Job, last: Entry, result: Entry) -> tuple[dict[str, Any], Fi
         "animals_removed": 0,
         "records_added": result.facts["summary"]["records"] - last.facts["records"],
     }
+    apart = ("records_new", "records_removed", "records_corrected")
+    counts |= dict.fromkeys(apart, 0 if old.name == new.name else None)
     if old.name == new.name:
         same = {"correlation": 1.0, "mean_shift": 0.0, "mean_shift_sd": 0.0}
         traits = {name: same | {"largest_change_sd": 0.0} for name in job.model.genetic_outputs}
         return counts | {"traits": traits, "movers": []}, result.of(MOVERS)[0]
 
     from canonblup.stages.publish.comparison import compare
+    from canonblup.stages.publish.record_changes import record_changes
 
+    # An earlier release may have published since, and would have left this entry as it was.
+    before = job.store.get(PUBLISHED, RECORDS)
+    if before and records and sum(file.rows for file in before.files) == last.facts["records"]:
+        counts |= record_changes(job.store, before, records) or {}
     deviations = {
         name: result.facts["summary"]["genetic_sd"][name]
         for name in job.model.genetic_outputs
@@ -95,9 +105,16 @@ def comparison(job: Job, last: Entry, result: Entry) -> tuple[dict[str, Any], Fi
 
 
 def in_words(found: dict[str, Any]) -> list[str]:
+    records = "{records_added:+,} records; the store cannot tell the added from the removed"
+    if found["records_removed"] is not None:
+        records = "{records_new:,} records added, {records_removed:,} removed"
+        records += " (both count {records_corrected:,} with new values)" * bool(
+            found["records_corrected"]
+        )
     lines = [
-        f"{found['animals_added']:,} animals added, {found['animals_removed']:,} removed; "
-        f"{found['records_added']:+,} records"
+        f"{{animals_added:,}} animals added, {{animals_removed:,}} removed; {records}".format(
+            **found
+        )
     ]
     return lines + [
         f"{name}: correlation {of['correlation']:.5f}, mean shift {of['mean_shift_sd']:+.4f} SD, "

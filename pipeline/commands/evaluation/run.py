@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from canonblup.commands.evaluation.rerun import (
     MOVERS,
     PUBLISHED,
+    RECORDS,
     baseline,
     comparison,
     describe_inputs,
@@ -123,15 +124,16 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
         summary = result.facts["summary"] | {"passes": 0, "start": "stored result"}
         job.chunks["reused"] = result.facts["chunks"]
         job.warn(*result.facts["warnings"])
+        records = job.store.get(PUBLISHED, RECORDS)
     else:
-        result = _compute(job, inputs)
+        result, records = _compute(job, inputs)
         summary = result.facts["summary"]
 
     summary = summary | {"reasons": why}
     files = [file for file in result.files if file.role != MOVERS]
     if last:
         with job.stage("publish"):
-            summary["comparison"], movers = comparison(job, last, result)
+            summary["comparison"], movers = comparison(job, last, result, records)
         files.append(movers)
         for line in in_words(summary["comparison"]):
             log.info("Since the last result: %s", line)
@@ -145,11 +147,13 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     # Only a published result may become the one that the next run is compared with.
     job.store.put(_KIND, "", result)
     job.store.put(PUBLISHED, "", baseline(job, result, inputs))
+    if records:
+        job.store.put(PUBLISHED, RECORDS, records)
     job.store.commit()
     return Entry(files, result.facts), summary
 
 
-def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
+def _compute(job: Job, inputs: dict[str, Any]) -> tuple[Entry, Entry]:
     # Imported here, so that a run with nothing to do loads no numerical library.
     from canonblup.commands.evaluation.compute import compute
     from canonblup.stages.partition import join_cluster
@@ -158,7 +162,7 @@ def _compute(job: Job, inputs: dict[str, Any]) -> Entry:
 
     join_cluster(job)
     passing = len(job.warnings)  # those so far are about the store, not the result
-    computed = compute(job, covariances(job.model, job.options), digest(inputs))
+    computed, records = compute(job, covariances(job.model, job.options), digest(inputs))
     facts = {"warnings": job.warnings[passing:], "chunks": sum(job.chunks.values())}
     no_movers = job.store.write(MOVERS, [NO_MOVERS.to_arrow()])  # for a rerun with no change
-    return Entry([*computed.files, no_movers], computed.facts | facts)
+    return Entry([*computed.files, no_movers], computed.facts | facts), records

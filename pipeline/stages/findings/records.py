@@ -11,12 +11,14 @@ from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.stages.findings.duplicates import duplicate_records, refuse_copied_files
 from canonblup.stages.findings.outliers import outliers
 from canonblup.stages.findings.places import Columns, Places
+from canonblup.stages.findings.split_rows import warn_of_split_rows
 from canonblup.stages.findings.values import warn_of_values
 from canonblup.stages.ingest.codebook import Codebooks
 from canonblup.stages.ingest.inspection import Inspection
 from canonblup.stages.ingest.parts import Part
 from canonblup.stages.ingest.records import RecordCleaner
 from canonblup.stages.prepare.census import Census
+from canonblup.stages.prepare.contemporaries import nested
 
 
 def warn_of_records(
@@ -29,15 +31,31 @@ def warn_of_records(
     if census.counts["animal"].max() > 1:
         refuse_copied_files(job, places, records, parts)
         doubts += duplicate_records(job, places, records, parts, thorough)
-        on_animal = [e for e in (*model.random, *model.fixed) if records.column(e) == "animal"]
-        bare = sorted({*range(len(model.traits))}.difference(*(e.traits for e in on_animal)))
-        if bare and model.genetic and not model.spec.genetic.sire_model:
+        if model.genetic and not model.spec.genetic.sire_model:
+            effects = (*model.random, *model.fixed)
+            on_animal = [
+                e for e in effects if _is_the_animal(job, parts, census, records.column(e))
+            ]
+            bare = sorted({*range(len(model.traits))}.difference(*(e.traits for e in on_animal)))
             doubts += _repeated(job, places, parts, census, bare)
+            warn_of_split_rows(job, parts, census)
     doubts += outliers(job, places, records, parts, census, thorough)
     for effect in model.fixed if thorough else ():
         if (stored := records.column(effect)) and effect.is_class:
             doubts += _alone(job, books, places, records, parts, effect, stored)
     job.warn(*map(str, doubts))
+
+
+def _is_the_animal(job: Job, parts: list[Part], census: Census, column: str | None) -> bool:
+    """Whether a stored column tells the animals apart and nothing else, under whatever name."""
+    if column in (None, "animal"):
+        return bool(column)
+    assert column
+    levels, animals = (np.count_nonzero(census.counts[name]) for name in (column, "animal"))
+    pairs = (column, "animal"), ("animal", column)
+    return abs(levels - animals) <= animals / 10 and all(
+        nested(job, parts, census, *p) for p in pairs
+    )
 
 
 def _observed(job: Job, parts: list[Part], column: str, codes: int, mask: int) -> np.ndarray:

@@ -13,14 +13,30 @@ from canonblup.stages.ingest.codebook import JOINT, as_shown, combined
 
 _GROUP = r"(?i)^(?:-\d+|(?:upg|group|phantom|unknown)[-_ ]?\w*\d)$"
 _NO_VALUE = r"(?i)^(?:#?n/?a|nan|null|none|nil|unk|unknown|missing|[-?_*.]+|-9+|-1|#[a-z/0]+[!?])$"
-_WAYS = ("case", "spaces", "leading zeros")
+_LOOKS = "characters that look alike"
+_WAYS = ("case", "spaces", "leading zeros", _LOOKS)
+# Cyrillic and Greek letters, dashes and quotes, and the plain signs that they pass for.
+_ALIKE = {
+    "\u0410\u0412\u0421\u0415\u041d\u0406\u0408\u041a": "ABCEHIJK",
+    "\u041c\u041e\u0420\u0405\u0422\u0425\u0423": "MOPSTXY",
+    "\u0430\u0441\u0435\u0456\u0458\u043e\u0440\u0455\u0445\u0443": "aceijopsxy",
+    "\u0391\u0392\u0395\u0397\u0399\u039a\u039c\u039d": "ABEHIKMN",
+    "\u039f\u03a1\u03a4\u03a7\u03a5\u0396\u03bf\u03bd": "OPTXYZov",
+    "\u2010\u2012\u2013\u2014\u2015\u2212\u2044\u2215": "------//",
+    "\u2018\u2019\u02bc\u2032\u201c\u201d": "''''\"\"",
+}
+_PLAIN = {odd: plain for pair in _ALIKE.items() for odd, plain in zip(*pair, strict=True)}
 
 
 def _key(text: pl.Series, ignoring: tuple[str, ...] = _WAYS) -> pl.Series:
+    if _LOOKS in ignoring and text.str.contains(r"[^\x00-\x7f]").any():
+        text = text.str.normalize("NFKC").str.replace_many(_PLAIN)
+        text = text.str.replace_all(r"[\p{Cf}\p{Variation_Selector}]", "")
+        text = text.str.replace_all(r"\p{Z}", " ")
     if "case" in ignoring:
         text = text.str.to_lowercase()
     if "spaces" in ignoring:
-        text = text.str.replace_all(" ", "", literal=True)
+        text = text.str.replace_all(r"[ \t]", "")
     if "leading zeros" in ignoring:
         text = text.str.strip_chars_start("0")
         if text.str.contains(":0", literal=True).any():  # within a combined level
@@ -40,8 +56,16 @@ def why_unmatched(strays: pl.Series, known: Iterable[pl.Series]) -> str:
     """Sentences on the IDs in `strays` that just miss one in `known`; empty if none does."""
     wanted, odd = pl.DataFrame({"stray": strays, "key": _key(strays)}), _scientific(strays)
     pairs = [wanted.clear().with_columns(known="key")]
+    joined, with_family = strays.filter(strays.str.contains("._.")).head(100), None
+    tails = joined.str.replace(r"^[^_]+_", "")
+    twice = joined.str.slice(0, joined.str.len_chars() // 2)  # PLINK's --double-id
+    tails = twice.zip_with(joined == twice + "_" + twice, tails)
     for piece in known:
         twins = pl.DataFrame({"known": piece, "key": _key(piece)})
+        if len(joined):
+            with_family = with_family or next(
+                iter(joined.filter(tails.is_in(piece.implode()))), None
+            )
         pairs.append(wanted.join(twins, "key", maintain_order="left"))
         odd = odd or _scientific(piece)
     near, causes = pl.concat(pairs).unique("stray", keep="first", maintain_order=True), []
@@ -51,6 +75,12 @@ def why_unmatched(strays: pl.Series, known: Iterable[pl.Series]) -> str:
     if examples:
         ways = ", or by ".join(f"{way} ({pair})" for way, pair in examples.items())
         causes.append(f"{near.height:,} of them differ from an ID in the pedigree only by {ways}.")
+    if with_family:
+        causes.append(
+            f"IDs such as {with_family!r} are known ones with a family's name before them, as "
+            "PLINK writes them in a VCF. Export it with --recode vcf-iid, or in PLINK 2 with "
+            "--export vcf id-paste=iid."
+        )
     if odd:
         causes.append(
             f"IDs such as {odd!r} are in scientific notation: a spreadsheet has taken them "
@@ -77,9 +107,10 @@ def doubts_about_levels(name: str, coded: pl.Series) -> list[str]:
     key = _key(labels)
     if (twins := key.is_duplicated()).any():
         one, other = labels.filter(key == key.filter(twins)[0]).head(2)
+        way = _difference(one, other) or "where a colon stands"
+        pair = f"{one!a} and {other!a}" if _LOOKS in way else f"{one!r} and {other!r}"
         doubts.append(
-            f"Levels of {name!r} such as {one!r} and {other!r} differ only by "
-            f"{_difference(one, other) or 'where a colon stands'}, and are fitted apart. "
+            f"Levels of {name!r} such as {pair} differ only by {way}, and are fitted apart. "
             "If they are one level, write them alike."
         )
     decimals = labels.filter(labels.str.contains(r"^-?\d{1,6}[.,]\d{1,9}$"))
@@ -131,8 +162,9 @@ def _one_day(labels: pl.Series) -> list[str]:
     return []
 
 
-def missing_codes(values: Floats) -> list[float]:
-    """Zero, -999 and the like, where they stand apart from the other values."""
+def missing_codes(values: Floats, covariate: bool) -> list[float]:
+    """Zero, -999 and the like, where they stand apart from the other values. Many a covariate is
+    rightly 0 in many records, as a share of a breed or of heterosis is."""
     known = values[~np.isnan(values)]
     if len(known) < 4:
         return []
@@ -152,6 +184,10 @@ def missing_codes(values: Floats) -> list[float]:
         # Counts and scores have 1 as the neighbour of 0.
         apart = abs(rest.mean()) > 3 * spread and least > spread / 2
         near = int(np.count_nonzero(sizes <= max(spread / 4, least)))
-        if least != 1 and (apart or zeros >= max(5, 2 * near)):
+        frequent = zeros >= max(5, 2 * near)
+        if covariate:
+            is_share = sizes.max() <= 1 or sizes.max() == 100
+            apart, frequent = apart and not is_share and 10 * zeros < len(known), False
+        if least != 1 and (apart or frequent):
             codes.append(0.0)
     return codes

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -16,6 +17,7 @@ from canonblup.io.errors import InputError, listed
 from canonblup.io.location import digest
 from canonblup.io.sources.partition import Partition
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.sudden_end import temporary_folder
 from canonblup.io.tables.faults import Fault
 from canonblup.io.tables.header import Notes
 from canonblup.io.tables.labels import date_part
@@ -25,8 +27,10 @@ from canonblup.stages.ingest import problems
 from canonblup.stages.ingest.codebook import Codebooks
 from canonblup.stages.ingest.date_order import day_first
 from canonblup.stages.ingest.inspection import report, report_unread
+from canonblup.stages.ingest.merging import MergedRows
 
 Item = TypeVar("Item")
+Reader = Callable[[Partition], Iterator[Batch]]
 
 ROLE = "part"
 _COMMIT_SECONDS = 10.0
@@ -93,7 +97,12 @@ def ingest(
     except InputError as error:
         report_unread(job, table, error)
         return []
-    recipe = cleaner.recipe, [books[name].lineage for name in cleaner.books]
+    recipe: Any = cleaner.recipe, [books[name].lineage for name in cleaner.books]
+    if _merges(job, table):  # any file may hold a part of any other's records
+        recipe = (
+            recipe,
+            [(p.setting, job.fingerprints[table][p.name]) for p in job.partitions[table]],
+        )
     keys = {
         p.name: digest(p.setting, job.fingerprints[table][p.name], recipe)
         for p in job.partitions[table]
@@ -104,11 +113,12 @@ def ingest(
         log.info("Reading %d of %d %s file(s)", len(new), len(keys), table)
     committed = time.monotonic()
     try:
-        for partition, entry in _ingested(job, books, cleaner, new, watch):
-            job.store.put(kind, keys[partition.name], entry)
-            if time.monotonic() > committed + _COMMIT_SECONDS:
-                books.commit()
-                committed = time.monotonic()
+        with _reader(job, cleaner, bool(new)) as read:
+            for partition, entry in _ingested(job, books, cleaner, new, read, watch):
+                job.store.put(kind, keys[partition.name], entry)
+                if time.monotonic() > committed + _COMMIT_SECONDS:
+                    books.commit()
+                    committed = time.monotonic()
     except KeyboardInterrupt:
         books.commit()
         raise
@@ -128,6 +138,28 @@ def ingest(
     return parts
 
 
+def _merges(job: Job, table: str) -> bool:
+    return table == "records" and bool(job.model.spec.records.merge_by)
+
+
+@contextmanager
+def _reader(job: Job, cleaner: Cleaner, needed: bool) -> Iterator[Reader]:
+    spec, tell = getattr(job.model.spec, cleaner.table), partial(report, job)
+    if not (needed and _merges(job, cleaner.table)):
+        yield lambda partition: read_batches(partition, spec, cleaner.wanted, tell)
+        return
+    with temporary_folder() as folder:
+        merged = MergedRows(spec, cleaner.wanted, folder, tell)
+        try:
+            merged.read(job.partitions[cleaner.table])
+        except InputError as error:
+            report_unread(job, cleaner.table, error)
+            yield lambda _: iter(())
+        else:
+            merged.merge(max(job.budget.usable // 2, 1 << 24))
+            yield merged.batches
+
+
 def _open_ends(line_end: dict[str, bool | None]) -> list[str]:
     """A program that ends its last line does so in all its files."""
     lacking = [name for name, ended in line_end.items() if ended is False]
@@ -144,6 +176,7 @@ def _ingested(
     books: Codebooks,
     cleaner: Cleaner,
     partitions: list[Partition],
+    read: Reader,
     watch: Callable[[int], object],
 ) -> Iterator[tuple[Partition, Entry]]:
     """One thread reads ahead, while this one codes and writes in the order of the input."""
@@ -152,7 +185,7 @@ def _ingested(
     def cleaned() -> Iterator[Clean | Partition]:
         for partition in partitions:
             try:
-                for batch in read_batches(partition, spec, cleaner.wanted, partial(report, job)):
+                for batch in read(partition):
                     clean = cleaner.clean(batch, partition.name)
                     clean.read, clean.notes = len(batch.rows), batch.notes
                     if batch.notes.set_aside:

@@ -1,4 +1,4 @@
-"""Rows that were set aside or repaired."""
+"""Rows that were set aside, repaired or doubted."""
 
 import polars as pl
 

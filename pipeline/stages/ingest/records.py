@@ -36,11 +36,11 @@ class RecordCleaner:
         sets = {effect.columns for effect in (*model.fixed, *model.random) if effect.columns}
         sets |= {(residual.by,)} if residual.by and not residual.breaks else set()
         others = sorted(sets - own.keys())
-        self._classes = own | {columns: f"c{k}" for k, columns in enumerate(others)}
+        self.classes = own | {columns: f"c{k}" for k, columns in enumerate(others)}
         named = {FOSTER: genetic.dam, GRANDSIRE: genetic.maternal_grandsire}
         self.relatives = {stored: name for stored, name in named.items() if name}
         self.book_of = dict.fromkeys(("animal", *self.relatives), ANIMAL_BOOK) | {
-            self._classes[columns]: book_name(self.table, columns) for columns in others
+            self.classes[columns]: book_name(self.table, columns) for columns in others
         }
         self.books = list(dict.fromkeys(self.book_of.values()))
         self._curved = {name for curve in model.spec.curve.values() for name in curve.read}
@@ -52,7 +52,7 @@ class RecordCleaner:
         self.residual = (
             self.covariates[residual.by]
             if residual.by and residual.breaks
-            else self._classes.get((residual.by or "",))
+            else self.classes.get((residual.by or "",))
         )
         # The stored column of each trait and covariate.
         self.numeric = self.covariates | {name: f"y{j}" for j, name in enumerate(model.traits)}
@@ -68,7 +68,7 @@ class RecordCleaner:
 
     def column(self, effect: Effect) -> str | None:
         """The stored column that holds an effect's level codes."""
-        return self._classes.get(effect.columns)
+        return self.classes.get(effect.columns)
 
     @property
     def recipe(self) -> Any:
@@ -92,7 +92,7 @@ class RecordCleaner:
         facts: dict[str, Any] = {"empty": int(np.count_nonzero(pattern == 0))}
         labels = {
             name: animal if name == "animal" else combined([batch.classes[c] for c in columns])
-            for columns, name in self._classes.items()
+            for columns, name in self.classes.items()
         }
         labels = {"animal": animal if self._model.genetic else animal.fill_null(HIDDEN)} | labels
         labels |= {stored: batch.ids[name] for stored, name in self.relatives.items()}
@@ -126,7 +126,7 @@ class RecordCleaner:
             (name, code, int(np.count_nonzero(at)), int(columns["row"][at.argmax()]))
             for name, stored in self.numeric.items()
             if name not in self._curved  # a curve's range or its own zeros say what is meant
-            for code in missing_codes(columns[stored])
+            for code in missing_codes(columns[stored], name not in traits)
             for at in [columns[stored] == code]
         ]
         coded = {name: (self.book_of[name], column) for name, column in labels.items()}
@@ -155,7 +155,7 @@ class RecordCleaner:
             if model.spec.residual.breaks:
                 numbers.append((by, every))
             else:
-                needs.append((self._classes[by,], every, f"no residual class in {by!r}"))
+                needs.append((self.classes[by,], every, f"no residual class in {by!r}"))
         gaps = [
             (labels[column].is_null().to_numpy(), mask, reason)
             for column, mask, reason in needs

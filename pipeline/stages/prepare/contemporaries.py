@@ -34,14 +34,14 @@ def absorbed_effect(
         return fixed
     for effect in sorted(finer, key=lambda effect: -levels[effect.name]):
         inner, outer = records.column(effect), records.column(fixed) if fixed else None
-        if not (inner and outer and least > _FEW_LEVELS) or _nested(
+        if not (inner and outer and least > _FEW_LEVELS) or nested(
             job, parts, census, inner, outer
         ):
             return effect
     return fixed
 
 
-def _nested(job: Job, parts: list[Part], census: Census, inner: str, outer: str) -> bool:
+def nested(job: Job, parts: list[Part], census: Census, inner: str, outer: str) -> bool:
     """Whether nearly all records have the same outer level as the others of their inner one."""
     around, strays = np.full(len(census.counts[inner]) + 1, -1, np.int32), 0
     for part in parts:

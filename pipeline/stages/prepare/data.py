@@ -20,7 +20,7 @@ from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.model.residual import Classes
 from canonblup.stages.findings.pedigree import warn_of_pedigree
 from canonblup.stages.findings.records import warn_of_records
-from canonblup.stages.findings.values import warn_of_problems
+from canonblup.stages.findings.values import warn_of_set_aside
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
 from canonblup.stages.ingest.genotypes import ingest_genotypes
 from canonblup.stages.ingest.inspection import report_message
@@ -77,6 +77,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         pedigree_parts = ingest(job, books, pedigree, watch)
         watch(rows := sum(part.file.rows for part in pedigree_parts))
         parts = ingest(job, books, records, partial(watch, rows))
+        warn_of_set_aside(job)
         batches = ingest_genotypes(job, books)
         books.close()
         release_freed()
@@ -97,7 +98,6 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
             match_classes(job, books, records, census),
         )
         fixed_curves = fix_curves(job, books, records, parts, census, curves)
-        warn_of_problems(job)
         levels = count_levels(job, records, census)
         duplicated = census.records * (job.options.trait_models == "duplication")
         others = sum(levels.values()) + duplicated

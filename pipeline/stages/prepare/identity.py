@@ -12,7 +12,8 @@ from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.stages.prepare.samples import Samples, percent
 
-_LEAST_SLOPE = 0.5  # of G on A22; half of the pairs then hold a wrong sample
+# Of G on A22. Breeds that the pedigree lacks lower the correlation, and inbreeding the slope.
+_LEAST_SLOPE, _LEAST_CORRELATION = 0.5, 0.3
 
 
 class Identity:
@@ -145,7 +146,7 @@ class Identity:
                 )
             }
             for name, (correlation, slope) in found.items():
-                if slope < _LEAST_SLOPE:
+                if slope < _LEAST_SLOPE and correlation < _LEAST_CORRELATION:
                     self._samples.warn(
                         f"{name}: the genotypes do not fit the pedigree. G correlates "
                         f"{correlation:.2f} with A22, though the pedigree has relatives enough to "

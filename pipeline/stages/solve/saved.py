@@ -113,6 +113,10 @@ class Saved:
         self.store.put(KIND, "", Entry(files, facts))
         self.store.commit()
 
+    def forget(self) -> None:
+        self.store.retain(KIND, ())
+        self.store.commit()
+
     def latest(self) -> Entry | None:
         return self.store.get(KIND, "")
 

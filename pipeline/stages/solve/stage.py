@@ -4,12 +4,15 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from canonblup.io.errors import InputError, NotConvergedError
+import numpy as np
+
+from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
 from canonblup.job.options import MAX_PASSES
 from canonblup.solvers.iteration.driver import Ending, Round, Settings, Solver
 from canonblup.solvers.iteration.rounds import Spectrum
-from canonblup.solvers.kernels.compiled import Floats
+from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.partitions.team import PartitionsLostError
 from canonblup.solvers.passes.equations import Eliminated
 from canonblup.solvers.passes.quantities import Vector
@@ -46,13 +49,54 @@ def settings(job: Job) -> Settings:
 def solve(job: Job, data: Data, system: System, parts: Partitioned, problem: str) -> Solved:
     saved = Saved(job.store, job.threads, system, data, job.model.traits, problem)
     solved = parts.attempt(_Solve(job, saved, parts).run)
-    if failure := solved.ending.failure:
+    if (ending := solved.ending).failure:
+        remedy = "Raise --max-passes or --tolerance; the next run goes on from here."
+        if ending.stiff or ending.diverged:
+            tolerance = " Or stop on the residual, with --tolerance." * (not ending.diverged)
+            remedy = f"{_likely_cause(data, system.model)}{tolerance}"
         raise NotConvergedError(
-            f"Did not converge in {solved.passes} passes: {failure}, at a relative "
-            f"residual of {solved.ending.residual:.2g}. Nothing was published. Raise --max-passes "
-            "or --tolerance; the next run goes on from here."
+            f"Did not converge in {solved.passes} passes: {ending.failure}, at a relative "
+            f"residual of {ending.residual:.2g}. Nothing was published. {remedy}"
         )
     return solved
+
+
+def _likely_cause(data: Data, model: Model) -> str:
+    """Of the three things that make records outweigh their animals' prior, the most extreme."""
+    residuals = model.residual.covariances
+    variances = np.diagonal(residuals, axis1=1, axis2=2)
+    least = np.linalg.eigvalsh(
+        residuals / np.sqrt(variances[:, :, None] * variances[:, None])
+    ).min()
+    weights = data.census.moments.get("weight")
+    heaviest = weights.mean + weights.deviation * weights.count**0.5 if weights else 0.0
+    ratio = np.square(model.standardised(model.terms[ANIMALS].loading)).sum(axis=1).max()
+    singular = (
+        f"The residual covariance is nearly singular: its correlations have an eigenvalue of "
+        f"{least:.1g}. Lower the highest of them, or leave out a trait that repeats another."
+    )
+    causes = {
+        singular: 1 / least,
+        "Some records' weights are extreme. Lower them.": heaviest,
+        f"A genetic variance is {ratio:.1g} times the residual one. Check their units.": ratio,
+    }
+    cause = max(causes, key=causes.__getitem__)
+    return cause if causes[cause] > 1e3 else "Look for covariances that are out of proportion."
+
+
+def _warn_of_groups(job: Job, names: list[str], confounded: Ints | None) -> None:
+    if confounded is None:
+        job.warn(
+            "Whether the data separate all fixed groups could not be checked within --max-passes. "
+            "Some may have very few data: merge those, or give group_variance a number."
+        )
+    elif len(confounded):
+        job.warn(
+            "The data cannot separate some fixed groups from each other or from the fixed effects, "
+            "so some differences between animals are not unique. Among them is "
+            f"{listed([names[k] for k in confounded])}. Merge groups, or give group_variance a "
+            "number."
+        )
 
 
 def solve_unsaved(job: Job, parts: Partitioned) -> Solutions:
@@ -101,9 +145,14 @@ class _Solve:
             "trunk": len(equations.layout.trunk_rows),
             "spilled_bytes": self._usage()["spilled_bytes"],
         }
+        if not ending.failure and equations.model.pedigree.fixed_groups:
+            self._parts.sites.rest()
+            _warn_of_groups(job, self._saved.data.animals.groups, solver.confounded_groups(limit))
         x = self._parts.gather(self._x)
         equations.drop(self._x)
-        if ending.residual < float("inf"):
+        if ending.diverged:
+            self._saved.forget()
+        elif ending.residual < float("inf"):
             self._saved.save(x, self._spectrum.condition, finished=not ending.failure)
         return Solved(x, ending.eliminated, ending, equations.passes, self._origin, engine)
 

@@ -139,3 +139,10 @@ def test_the_wheel_lists_every_package():
         for path in (ROOT / folder).rglob("*.py")
     }
     assert found == set(setup["packages"])
+
+
+@pytest.mark.parametrize("command", [[], ["run"], ["predict"], ["simulate"]])
+def test_the_help_shows_no_types_of_python(cli, command):
+    shown = cli(*command, "--help").stdout
+    assert "--help" in shown
+    assert not [word for word in ("<bool>", "<str>", "<int>", "<list") if word in shown]

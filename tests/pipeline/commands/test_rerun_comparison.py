@@ -59,7 +59,7 @@ def test_unchanged_input_is_compared_too(tmp_path):
     assert herd.run(out=tmp_path).summary["comparison"] == {
         "animals_added": 0,
         "animals_removed": 0,
-        "records_added": 0,
+        **{f"records_{how}": 0 for how in ("added", "new", "removed", "corrected")},
         "traits": {"y1": same, "y2": same},
         "movers": [],
     }
@@ -103,3 +103,18 @@ def test_tables_of_several_batches_in_any_order(tmp_path, shared_animals):
     assert movers["animal"].to_list() == list(map(str, expected))
     np.testing.assert_allclose(movers["change_sd"], (expected + 1) / 2)
     json.dumps(found, allow_nan=False)
+
+
+def test_records_that_come_and_go_are_counted_apart(tmp_path, caplog):
+    caplog.set_level("INFO", "canonblup")
+    herd = population(1, ["repeated", "permanent", "covariates"], animals=60)
+    later, herd.records = herd.records[-18:], herd.records[:-18]
+    herd.run(store=tmp_path)
+    herd.records = [*later, *herd.records[:12:-1]]
+    herd.records[-1]["y1"] += 1
+    found = herd.run(store=tmp_path).summary["comparison"]
+    counts = [found[f"records_{how}"] for how in ("added", "new", "removed", "corrected")]
+    assert counts == [5, 19, 14, 1]
+    assert "19 records added, 14 removed (both count 1 with new values)" in caplog.text
+    herd.model["fixed"]["pen"] = {}
+    assert herd.run(store=tmp_path).summary["comparison"]["records_removed"] == 0

@@ -46,3 +46,35 @@ def test_a_recorded_animal_outside_the_pedigree_is_a_founder():
     assert case.error(result.breeding_values) < 1e-3
     assert result.problems["animal"].to_list() == ["stranger"]
     assert any("'stranger'" in warning for warning in result.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"fixed": {f"e{k}": {} for k in range(201)}}, "has 201 entries, and the limit is 200"),
+        ({"base": {"column": "born", "value": [1, 2]}}, "Give a single name or value"),
+        ({"pedigree": {"repair": "yes"}}, "Give true or false"),
+    ],
+)
+def test_faults_of_keys_are_in_plain_words(keys, words):
+    herd = population(1)
+    herd.model |= keys
+    with pytest.raises(canonblup.InputError, match=words):
+        herd.run()
+
+
+@pytest.mark.parametrize("odd", ["F\u0430rm-1", "Farm\u20131", "Fa\u200drm-1", "\uff26arm-1"])
+def test_levels_that_look_alike(odd):
+    herd = population(1, ["trait_effects"])
+    for k, record in enumerate(herd.records):
+        record["pen"] = odd if k % 2 else "Farm-1"
+    assert "characters that look alike" in " ".join(herd.run().summary["warnings"])
+
+
+def test_advice_on_a_code_spares_the_other_columns():
+    herd = population(1, ["covariates"], animals=60)
+    herd.model["fixed"]["herd"] = {}
+    herd.records[0]["y1"] = herd.records[1]["age"] = 0.0
+    advice = [text for text in herd.run().summary["warnings"] if "looks like a code" in text]
+    assert len(advice) == 2
+    assert all("leave those cells empty; 'missing' would also act on" in text for text in advice)

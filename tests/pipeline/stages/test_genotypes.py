@@ -156,7 +156,8 @@ def test_batches_that_cannot_be_compared_are_refused(people, tmp_path):
 
 def test_of_an_animal_s_samples_the_first_with_the_most_calls_is_used(people, tmp_path):
     names, counts = calls(people)
-    again = np.array([np.where(counts[0] < 0, -1, 2 - counts[0]), counts[1] % 3, counts[2]])
+    again = np.array([counts[0], counts[1] % 3, counts[2]])
+    again[0, 4:7] = np.where(again[0, 4:7] < 0, -1, (again[0, 4:7] + 1) % 3)
     again[2, :9] = -1
     second = write_batch(tmp_path / "again.vcf", names[:3], again)
     people.model["genotypes"]["path"] = [people.model["genotypes"]["path"], second]
