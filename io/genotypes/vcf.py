@@ -46,8 +46,8 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
         if len(lines):
             _check_form(lines, width)
             calls = _calls(lines, samples["animal"])
-            failed = _failed_calls(lines) & (calls < MISSING)
-            calls[failed], filtered = MISSING, filtered + int(np.count_nonzero(failed))
+            doubtful = _failed_calls(lines) & (calls < MISSING)
+            calls[doubtful], filtered = MISSING, filtered + int(np.count_nonzero(doubtful))
             halves += int(np.count_nonzero(calls == _HALF))
             blocks.add(calls & np.uint8(MISSING))
             rows.add(lines, **_COLUMNS)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -24,9 +23,8 @@ _NEWEST_READER = 3
 
 def delta_snapshot(folder: Location, version: int | None) -> Snapshot:
     options = remote.delta_options(folder.url) if folder.is_s3 else None
-    url = Path(folder.url).as_uri() if folder.is_local else folder.url  # it decodes any %
     try:
-        table = DeltaTable(url, version=version, storage_options=options)
+        table = DeltaTable(folder.url, version=version, storage_options=options)
         _check_protocol(folder, table.protocol())
         actions = pa.table(table.get_add_actions())
         used = {"path", "size_bytes", "num_records", "deletion_vector"}

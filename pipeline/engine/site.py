@@ -46,7 +46,7 @@ class Plan:
         own = (
             records * working_bytes(self.traits, self.span) + int(self.rows.max()) * self.row_bytes
         )
-        return max(own, 3 * int(self.tiles.max(initial=0)))
+        return max(own, 4 * int(self.tiles.max(initial=0)))
 
 
 class Site:

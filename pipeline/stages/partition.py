@@ -15,7 +15,7 @@ from canonblup.io.errors import InputError
 from canonblup.job.demand import require_memory
 from canonblup.job.job import Job, log
 from canonblup.job.memory import release_freed, row_bytes
-from canonblup.solvers.genomic.deflation import sketch_rank
+from canonblup.solvers.genomic.deflation import SLAB, sketch_rank
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import Times, timed_terms
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
@@ -76,6 +76,7 @@ class Partitioned:
             try:
                 if not self.placed:
                     equations.settle()
+                    release_freed()
                     self.placed = True
                 return work()
             except PartitionsLostError:
@@ -139,6 +140,9 @@ def genomic_bytes(step: SingleStep | None) -> int:
         return 0
     samples = len(step.core.typed)
     sketch = 12 * step.columns * sketch_rank(samples, step.columns) + 1024 * samples
+    # Each tile of a wave is given, and gives back, a slab of the sketch.
+    rows = sorted(len(tile.place.samples) + len(tile.place.markers) for tile in step.tiles)
+    sketch += 4 * SLAB * (sum(rows[-32:]) + 2 * step.columns)
     return step.core.nbytes + sketch + 256 * len(step.core.rows)
 
 

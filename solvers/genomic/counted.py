@@ -69,4 +69,4 @@ def counts_by_own_frequency(known: Floats, batch: Tally) -> bool:
         return False  # its frequencies have nothing to do with the known ones, turned or not
     scatter = np.sqrt(np.mean((q - p) ** 2 / (p * (1 - p))) * p * (1 - p))
     expected = float(ndtr((p - 0.5 - 0.25 / calls) / np.maximum(scatter, 1e-9)).sum())
-    return expected >= _CROSSINGS and np.sum(q > 0.5) < expected / 10
+    return expected >= _CROSSINGS and int(np.sum(q > 0.5)) < expected / 10

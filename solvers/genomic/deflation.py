@@ -20,7 +20,7 @@ from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Information
 from canonblup.solvers.pedigree.genes import bequeath, inherit
 
-_SLAB, _LANES = 64, 8  # columns at a time: through the tiles, and through the pedigree
+SLAB, _LANES = 64, 8  # columns at a time: through the tiles, and through the pedigree
 # Both were tuned on the `genomic` workload. What markers leave takes up much of a move of theirs.
 _USABLE = 0.4
 _REST = 2.0  # times the last eigenvalue, which the sketch finds too small: for all that follow
@@ -121,10 +121,10 @@ class _Operator:
 
     def times(self, columns: Singles) -> Singles:
         out = np.empty_like(columns)
-        for start in range(0, columns.shape[1], _SLAB):
-            values = self._step.coding.times(self._calls, columns[:, start : start + _SLAB])
+        for start in range(0, columns.shape[1], SLAB):
+            values = self._step.coding.times(self._calls, columns[:, start : start + SLAB])
             pieces = np.hsplit(values, range(_LANES, values.shape[1], _LANES))
-            out[:, start : start + _SLAB] = self._back(
+            out[:, start : start + SLAB] = self._back(
                 self._pool.map(self._through_pedigree, pieces)
             )
         return out

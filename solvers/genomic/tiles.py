@@ -130,6 +130,30 @@ class Streamed:
         self.each(count, lambda k, sums: put_rows(sums, self.sources[k].place.markers, True, out))
         return out[:-1]
 
+    def panel(self, markers: Ints, shape: tuple[int, int]) -> Words:
+        """The calls of all samples in the `shape` at some `markers`, as `likeness` takes them."""
+        order = np.full(shape[1] + 1, -1)
+        order[markers] = np.arange(len(markers))
+        count = -(-len(markers) // products.IN_WORD)
+        out = np.full((shape[0] + 1, count), 0xFFFFFFFF, np.uint32)  # the last is for none
+
+        def pick(k: int, words: Words) -> Words:
+            """The bits that its calls take away from missing ones."""
+            place, found = self.sources[k].place, np.zeros((count, words.shape[1]), np.uint32)
+            for own in np.flatnonzero(order[place.markers] >= 0)[:, None]:
+                word, slot = divmod(int(order[place.markers[own[0]]]), products.IN_WORD)
+                codes = np.array(_TURNED if place.turned[own[0]] else range(4), np.uint32)
+                found[word] |= ((codes ^ products.MISSING) << 2 * slot)[
+                    products.unpacked(words, own)[0]
+                ]
+            return found
+
+        def receive(k: int, found: Words) -> None:
+            out[self.sources[k].place.samples] ^= found.T
+
+        self.each(pick, receive)
+        return out[:-1]
+
     def unpacked(self, samples: Ints, markers: Ints, shape: tuple[int, int]) -> Any:
         """The calls of some `samples` and `markers` of all in the `shape`, as markers x samples."""
         column, row = (np.full(count + 1, -1) for count in shape)

@@ -93,7 +93,7 @@ def correct(kinds: Ints, prior: Floats, squares: Squares, errors: Singles) -> Fl
             for of_errors, of_solutions in zip(*squares, strict=True)
         )
         change = (one + other) / 2
-        change *= max(one @ other, 0.0) / max(change @ change, 1e-30)
+        change *= max(float(one @ other), 0.0) / max(float(change @ change), 1e-30)
         if np.abs(change).mean() > _CLEAR:
             variances[rows] = (1.0 - before[rows] - change) * prior[rows]
             changes[k] = np.abs(change).sum() / len(prior)

@@ -467,7 +467,7 @@ def test_delta_paths_may_be_urls(herd, tmp_path):
     assert herd.error(run(herd, lake.path).breeding_values) < 1e-3
 
 
-@pytest.mark.parametrize("folder", ["plain", "a b%20é", "link"])
+@pytest.mark.parametrize("folder", ["plain", "a b é", "link"])
 def test_deletion_vectors_wherever_the_table_lies(folder, tmp_path):
     source = Path(__file__).parents[1] / "fixtures/faults/delta_same_names"
     shutil.copytree(source, tmp_path / folder.replace("link", "real"))

@@ -6,6 +6,7 @@ import uuid
 
 import fsspec.config
 import pytest
+from werkzeug import Response
 
 KEYS = {"AWS_ACCESS_KEY_ID": "DUMMYKEYID", "AWS_SECRET_ACCESS_KEY": "dummy/secret"}
 
@@ -26,13 +27,13 @@ class Server:
 
     def _serve(self, request, respond):
         self.requests.append((request["REQUEST_METHOD"], request["PATH_INFO"]))
+        failure, message = self.failure(request), "No"
         if self.refusal:
-            respond("403 Forbidden", [])
-            message = f"<Message>Not {KEYS['AWS_ACCESS_KEY_ID']}</Message>"
-            return [f"<Error><Code>{self.refusal}</Code>{message}</Error>".encode()]
-        if failure := self.failure(request):
-            respond(failure[0], [])
-            return [f"<Error><Code>{failure[1]}</Code><Message>No</Message></Error>".encode()]
+            failure, message = ("403 Forbidden", self.refusal), f"Not {KEYS['AWS_ACCESS_KEY_ID']}"
+        if failure:
+            body = f"<Error><Code>{failure[1]}</Code><Message>{message}</Message></Error>"
+            # A Response sends no body for HEAD, which a client would take for a broken reply.
+            return Response(body, failure[0], mimetype="application/xml")(request, respond)
         with self._turn:
             return self._app(request, respond)
 

@@ -51,7 +51,7 @@ def _is_the_animal(job: Job, parts: list[Part], census: Census, column: str | No
     if column in (None, "animal"):
         return bool(column)
     assert column
-    levels, animals = (np.count_nonzero(census.counts[name]) for name in (column, "animal"))
+    levels, animals = (int(np.count_nonzero(census.counts[name])) for name in (column, "animal"))
     pairs = (column, "animal"), ("animal", column)
     return abs(levels - animals) <= animals / 10 and all(
         nested(job, parts, census, *p) for p in pairs

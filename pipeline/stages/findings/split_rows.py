@@ -20,7 +20,8 @@ def warn_of_split_rows(job: Job, parts: list[Part], census: Census) -> None:
     )
     if len(traits) < 2:
         return
-    correlated = np.any([np.ones((len(traits),) * 2) if of is None else of for of in given], axis=0)
+    unknown = np.ones((len(traits),) * 2)
+    correlated = np.any([np.array(unknown if of is None else of) for of in given], axis=0)
     patterns = (job.store.arrays(part.file, ["pattern"])["pattern"] for part in parts)
     records = np.sum([_together(of, len(traits)) for of in patterns], axis=0)
     animals = _together(census.seen["animal"], len(traits))

@@ -21,7 +21,6 @@ from canonblup.stages.prepare.pedigree import Animals
 from canonblup.stages.prepare.samples import Samples, reaches
 from canonblup.stages.prepare.tiles import Matrix, renumbered
 
-_PANEL_SAMPLES = 1 << 17  # that are unpacked at a time
 _BINS = 40
 _NUMBERED = 10  # chromosomes, of which four can be spared
 _IMPUTE = "Impute the sparser chips first, or leave them out."
@@ -41,7 +40,7 @@ class Controlled:
 
 def streamed(job: Job, tiles: list[TileFiles]) -> Streamed:
     return Streamed(
-        tiles, job.threads.pool, sum(tile.nbytes for tile in tiles) < job.budget.usable / 2
+        tiles, job.threads.pool, sum(tile.nbytes for tile in tiles) < job.budget.usable / 3
     )
 
 
@@ -171,10 +170,7 @@ class Control:
                 + "."
             )
             return
-        pieces = np.array_split(np.arange(len(firsts)), len(firsts) // _PANEL_SAMPLES + 1)
-        panel = np.vstack(
-            [likeness.as_panel(self._tiles.unpacked(of, markers, self._shape)) for of in pieces]
-        )
+        panel = self._tiles.panel(markers, self._shape)
         identity = Identity(samples, panel, frequencies, animals.descent)
         self._facts["sex_linked"] = identity.hide_sex_linked()
         passing = reaches(rates, spec.min_call_rate)

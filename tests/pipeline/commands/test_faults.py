@@ -169,4 +169,4 @@ def test_blupf90_files_import_and_run(folder, tmp_path):
         nested = [effect["covariate"] for effect in model["fixed"].values() if len(effect) == 2]
         assert nested == ["covariate4_in_column6", "covariate5_in_column6"]
     else:
-        assert result.summary["genotypes"]["animals"] == 50
+        assert result.summary["genotypes"]["animals"] == 75

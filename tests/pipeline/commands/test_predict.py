@@ -104,7 +104,7 @@ def test_what_is_left_out_is_listed(results, tmp_path):
     del markers[absent]
     counts[3, ::2] = counts[5, 10:16] = -1
     genotype_files.write(tmp_path / "a.bed", names, markers, np.delete(counts, absent, 1))
-    again = np.array([np.ones(len(MARKERS), int), np.where(np.arange(len(MARKERS)) < 30, -1, 0)])
+    again = np.array([counts[5] % 3, np.where(np.arange(len(MARKERS)) < 30, -1, counts[0])])
     genotype_files.write(tmp_path / "b.vcf", ["new5", "new0"], MARKERS, again)
     prediction = canonblup.predict(folder, [tmp_path / "a.bed", tmp_path / "b.vcf"])
 
