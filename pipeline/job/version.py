@@ -1,3 +1,3 @@
 """The version number, in the lowest layer so that all others may import it."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from canonblup.solvers.genomic.single_step import SingleStep
 
 ANIMALS = 0  # the number of the animals' slot, and of their block
-_UNROLLED_FROM = 1000  # animals
+_UNROLLED_FROM = 50_000  # animals
 
 # A term of the animals' block in another slot is of the animal that the record has "named" there.
 Whose = Literal["own", "dam", "parents", "named"]
@@ -191,5 +191,7 @@ class Model:
         return width_of(self.inherited, self.design.unrolled)
 
 
-def worth_unrolling(animals: int, records: int) -> bool:
-    return max(animals, records) >= _UNROLLED_FROM
+def worth_unrolling(animals: int, records: int, solves: int) -> bool:
+    """Kernels for the model's own shape halve the time of a solve, but take 10 to 30 s to compile.
+    A small model is often changed, and would never win that back."""
+    return max(animals, records // 10) * solves >= _UNROLLED_FROM

@@ -40,7 +40,7 @@ def seconds(job: Job, data: Data) -> float:
 
 def fit(job: Job, data: Data, seed: int, most_rounds: int) -> Fit:
     model = job.model
-    system = build_system(model, job.options, data, unit_covariances(model))
+    system = build_system(model, job.options, data, unit_covariances(model), _SOLVES)
     structure = _structure(job, data, system)
     classes = max(len(model.residual_classes), 1)
     # Without any random effect, the solutions are those of least squares.

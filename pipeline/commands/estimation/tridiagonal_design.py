@@ -48,7 +48,7 @@ class ReducedDesign:
     def __init__(self, model: ModelFile, data: Data) -> None:
         self._data, self._weighted = data, bool(model.spec.records.weight)
         self._traits = [f"y{j}" for j in range(len(model.traits))]
-        system = build_system(model, Options(), data, unit_covariances(model), iterated=False)
+        system = build_system(model, Options(), data, unit_covariances(model), solves=0)
 
         def factor(effect: Effect, slot: Slot) -> _Factor:
             return _factor(slot, data.census.in_use(slot.column, effect))

@@ -31,7 +31,7 @@ def read_terms(
     `given` must have no copies of records.
     """
     options = replace(job.options, reduced=False, trait_models="constraints")
-    system = build_system(job.model, options, replace(data, absorbed=None), given, iterated=False)
+    system = build_system(job.model, options, replace(data, absorbed=None), given, solves=0)
     names = column_names(system.model.design, values=True)
     chunks = (read_arrays(chunk.location, names) for chunk in data.chunks)
     records, blocks, terms = assemble(system.model, chunks)

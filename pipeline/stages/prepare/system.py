@@ -83,19 +83,19 @@ class System:
 
 
 def build_system(
-    file: ModelFile, options: Options, data: Data, given: Covariances, iterated: bool = True
+    file: ModelFile, options: Options, data: Data, given: Covariances, solves: int = 1
 ) -> System:
-    """Only a system that is `iterated` on gets equations for the markers, and the redundant ones
-    that speed the iteration up."""
-    return _Builder(file, options, data, given, iterated).build()
+    """`solves` is about how often it will be iterated on. With none, it gets no equations for the
+    markers, nor the redundant ones that speed the iteration up."""
+    return _Builder(file, options, data, given, solves).build()
 
 
 class _Builder:
     def __init__(
-        self, file: ModelFile, options: Options, data: Data, given: Covariances, iterated: bool
+        self, file: ModelFile, options: Options, data: Data, given: Covariances, solves: int
     ) -> None:
         self._file, self._options, self._data, self._given = file, options, data, given
-        self._iterated, self._every = iterated, tuple(range(len(file.traits)))
+        self._solves, self._every = solves, tuple(range(len(file.traits)))
         self._slots: list[Slot] = []
         self._blocks: list[Block] = []
         self._terms: list[Term] = []
@@ -122,7 +122,7 @@ class _Builder:
             records = data.census.records
             self._blocks.append(Block("record", RANDOM, records, tuple(file.traits), loading))
         step = data.genotypes.step if data.genotypes else None
-        if step and self._iterated:
+        if step and self._solves:
             self._add_markers(step)
 
         design = Design(
@@ -130,7 +130,7 @@ class _Builder:
             tuple(self._slots),
             self._absorbed,
             bool(file.spec.records.weight),
-            worth_unrolling(len(full), data.census.records),
+            worth_unrolling(len(full), data.census.records, self._solves),
             given.copies,
             self._basis,
             data.classes,
@@ -250,7 +250,7 @@ class _Builder:
             for of in curve.columns:
                 self._add_block(curve.effect, column, FIXED, units[:, curve.effect.traits], of)
         equations = data.census.in_use(column, effect).sum() * effect.terms * len(effect.traits)
-        if effect.curve and column and self._iterated and equations > _MANY_CURVES:
+        if effect.curve and column and self._solves and equations > _MANY_CURVES:
             # What all levels have in common is hard to tell from the animals' mean curve.
             for k, weights in enumerate(np.eye(effect.terms)):
                 common = Combination(data.curves[effect.curve], k, effect.mask, weights[None])
