@@ -52,7 +52,7 @@ def objections(summary: dict[str, Any]) -> list[str]:
         return ["there is no comparison with the published evaluation"]
     found = [] if comparison["traits"] else ["no breeding value can be compared"]
     lost = {"animals": comparison["animals_removed"], "records": -comparison["records_added"]}
-    if comparison["records_removed"] is not None:  # an earlier release's store has only the net
+    if comparison["records_removed"] is not None:  # after an upgrade, only the net is known
         lost["records"] = comparison["records_removed"] - comparison["records_corrected"]
         if (new := comparison["records_new"]) > MAX_NEW * summary["records"]:
             found.append(f"{new:,} records are new or corrected")

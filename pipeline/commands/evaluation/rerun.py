@@ -9,7 +9,7 @@ from canonblup.job.job import TABLES, Job
 from canonblup.job.release import release
 
 PUBLISHED = "published"  # the kind of entry
-RECORDS = "records"  # the key of its entry for the records that were used
+RECORDS = "published_records"  # the kind that keeps its parts, within one release
 MOVERS = "movers"  # the role of a file
 
 
@@ -91,9 +91,7 @@ def comparison(
     from canonblup.stages.publish.comparison import compare
     from canonblup.stages.publish.record_changes import record_changes
 
-    # An earlier release may have published since, and would have left this entry as it was.
-    before = job.store.get(PUBLISHED, RECORDS)
-    if before and records and sum(file.rows for file in before.files) == last.facts["records"]:
+    if records and (before := job.store.get(RECORDS, "")):
         counts |= record_changes(job.store, before, records) or {}
     deviations = {
         name: result.facts["summary"]["genetic_sd"][name]

@@ -124,7 +124,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
         summary = result.facts["summary"] | {"passes": 0, "start": "stored result"}
         job.chunks["reused"] = result.facts["chunks"]
         job.warn(*result.facts["warnings"])
-        records = job.store.get(PUBLISHED, RECORDS)
+        records = job.store.get(RECORDS, "")
     else:
         result, records = _compute(job, inputs)
         summary = result.facts["summary"]
@@ -148,7 +148,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     job.store.put(_KIND, "", result)
     job.store.put(PUBLISHED, "", baseline(job, result, inputs))
     if records:
-        job.store.put(PUBLISHED, RECORDS, records)
+        job.store.put(RECORDS, "", records)
     job.store.commit()
     return Entry(files, result.facts), summary
 
