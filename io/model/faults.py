@@ -21,6 +21,8 @@ def name_faults(model: ModelFile) -> Faults:
     lists = {"traits": spec.traits, "genetic.maternal": spec.genetic.maternal}
     lists |= {f"fixed.{name}.traits": effect.traits or [] for name, effect in spec.fixed.items()}
     lists |= {f"random.{name}.traits": effect.traits or [] for name, effect in spec.random.items()}
+    if isinstance(spec.records.weight, dict):
+        lists["records.weight"] = list(spec.records.weight)
     for key, names in lists.items():
         for name, count in Counter(names).items():
             if name not in spec.traits:

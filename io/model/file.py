@@ -92,6 +92,16 @@ class ModelFile:
         return found
 
     @property
+    def weights(self) -> list[str | None]:
+        """Each trait's column."""
+        given = self.spec.records.weight
+        return [given.get(name) if isinstance(given, dict) else given for name in self.traits]
+
+    @property
+    def weights_differ(self) -> bool:
+        return len(set(self.weights)) > 1
+
+    @property
     def metafounders(self) -> bool:
         return self.spec.pedigree.group_relationships is not None
 

@@ -169,8 +169,28 @@ class Pedigree(Table):
 
 
 class Records(Table):
-    weight: Name | None = None
+    weight: Any = None  # a column, or one for each of some traits
     merge_by: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    where: Name | None = None
+
+    @field_validator("weight")
+    @classmethod
+    def _column_or_by_trait(cls, value: Any) -> Any:
+        names = list(value.values()) if isinstance(value, dict) else [value]
+        if value is not None and not (names and all(isinstance(n, str) and n for n in names)):
+            raise ValueError(
+                f'cannot be {value!r:.80}. Give a column, or one by trait: {{ milk = "tests" }}'
+            )
+        return value
+
+    @field_validator("where")
+    @classmethod
+    def _condition(cls, value: str | None) -> str | None:
+        if value:
+            from canonblup.io.tables.condition import Condition  # it loads Polars
+
+            Condition(value)
+        return value
 
 
 class Genotypes(Section):

@@ -84,8 +84,13 @@ def _notes(model: ModelFile) -> list[str]:
     if spec.residual.by:
         classes = counted(len(model.residual_classes), "class", "classes")
         notes.append(f"The residual has {classes}, by the column “{spec.residual.by}”.")
-    if spec.records.weight:
-        notes.append(f"Records are weighted by the column “{spec.records.weight}”.")
+    if model.weights_differ:
+        weights = (f"{trait} by “{column}”" for trait, column in spec.records.weight.items())
+        notes.append(f"Traits have their own weights: {', '.join(weights)}.")
+    elif spec.records.weight:
+        notes.append(f"Records are weighted by the column “{model.weights[0]}”.")
+    if spec.records.where:
+        notes.append(f"Only the records for which “{spec.records.where}” holds are used.")
     if spec.index:
         terms = [f"{weight:g}{TIMES}{name}" for name, weight in spec.index.weights.items()]
         notes.append(f"The index is {' + '.join(terms).replace('+ -', '- ')}.")

@@ -27,6 +27,7 @@ class Notes:
 
     warnings: list[str] = field(default_factory=list)
     set_aside: list[tuple[int, str]] = field(default_factory=list)  # rows, with their reasons
+    excluded: int = 0  # rows that a condition left out
     absent: tuple[str, ...] = ()  # the dispensable columns that it lacks
     line_end: bool | None = None  # whether the last line has one; None if that cannot matter
 

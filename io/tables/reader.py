@@ -41,6 +41,15 @@ class Batch:
     numbers: dict[str, NDArray[np.float64]]
     notes: Notes
 
+    def only(self, kept: NDArray[np.bool_]) -> "Batch":
+        return Batch(
+            self.rows[kept],
+            {name: column.filter(kept) for name, column in self.ids.items()},
+            {name: column.filter(kept) for name, column in self.classes.items()},
+            {name: column[kept] for name, column in self.numbers.items()},
+            replace(self.notes, excluded=int(np.count_nonzero(~kept))),
+        )
+
 
 def read_batches(
     partition: Partition, table: Table, wanted: Wanted, report: Report = refuse

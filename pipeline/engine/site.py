@@ -13,6 +13,7 @@ from canonblup.engine.reading import Bundle
 from canonblup.engine.spill import Partition, SpillFile
 from canonblup.job.memory import posted_bytes, release_freed, working_bytes
 from canonblup.solvers.kernels.compiled import Ints
+from canonblup.solvers.model.effects import Design
 from canonblup.solvers.partitions.post import Post
 from canonblup.solvers.partitions.team import Mail, Receive, Step
 
@@ -26,8 +27,7 @@ class Plan:
     chunks: list[Bundle]  # of the first partitions; the others have no records
     counts: Ints  # as in the layout
     rows: Ints  # by partition: its animals
-    traits: int
-    span: int
+    design: Design
     row_bytes: int  # what a partition holds for each of its animals
     tiles: Ints  # the bytes of each tile of genotypes; they are the last partitions
 
@@ -44,7 +44,8 @@ class Plan:
         """For one thread's work on the largest partition."""
         records = max(chunk.extent.rows for chunk in self.chunks)
         own = (
-            records * working_bytes(self.traits, self.span) + int(self.rows.max()) * self.row_bytes
+            records * working_bytes(self.design.traits, self.design.span, self.design.scaled)
+            + int(self.rows.max()) * self.row_bytes
         )
         return max(own, 4 * int(self.tiles.max(initial=0)))
 
@@ -80,7 +81,7 @@ class Site:
             held[k].letterbox = letterbox
         working, in_post = (
             self._threads * plan.working_bytes,
-            self.post.length * posted_bytes(plan.traits * plan.span),
+            self.post.length * posted_bytes(plan.design.traits * plan.design.span),
         )
         if in_post > max(self._room + self._spare - working, plan.working_bytes):
             self.post.allocate, in_post = self.disk.mapped, 0

@@ -8,6 +8,7 @@ CURVES, CLASSES = "a random or genetic curve", "residual classes"
 ANIMAL_CURVES = "a genetic or permanent curve"
 FOSTER, GRANDSIRES = "dams named in the records", "maternal grandsires named in the records"
 GENOTYPES, METAFOUNDERS = "genotypes", "metafounders"
+BY_TRAIT = "weights by trait"
 PLAIN = "a model without a genetic effect"
 
 
@@ -17,6 +18,7 @@ def features(model: ModelFile) -> set[str]:
         CURVES: any(effect.curve for effect in (*model.genetic, *model.random)),
         ANIMAL_CURVES: genetic.curve or genetic.maternal_curve or (permanent and permanent.curve),
         CLASSES: model.spec.residual.by,
+        BY_TRAIT: model.weights_differ,
         FOSTER: genetic.dam,
         GRANDSIRES: genetic.maternal_grandsire,
         GENOTYPES: model.spec.genotypes,
@@ -28,7 +30,7 @@ def features(model: ModelFile) -> set[str]:
 
 def refuse_combinations(model: ModelFile, options: Options) -> None:
     # These rest on one canonical scale that suits every record.
-    uniform, default = (CURVES, CLASSES, FOSTER, GENOTYPES), "Leave the option out."
+    uniform, default = (CURVES, CLASSES, BY_TRAIT, FOSTER, GENOTYPES), "Leave the option out."
     limits = {
         "--method jacobi": (options.method == "jacobi", (*uniform, METAFOUNDERS), default),
         "--method diagonal": (options.method == "diagonal", uniform, default),

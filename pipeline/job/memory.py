@@ -102,9 +102,10 @@ def posted_bytes(wide: int) -> int:
     return 4 * wide**2 + 16 * wide + 32
 
 
-def working_bytes(traits: int, span: int) -> int:
-    """For each record of a chunk that is being worked on, in the first and largest pass."""
-    return 160 + 40 * span + (12 + 4 * span**2) * traits**2
+def working_bytes(traits: int, span: int, scaled: bool) -> int:
+    """For each record of a chunk that is being worked on, in the first and largest pass. With
+    weights by trait, it is `scaled` and has precision matrices of its own."""
+    return 160 + 40 * span + (12 + 4 * span**2 + 56 * scaled) * traits**2
 
 
 def _approximation_bytes(traits: int, outputs: int) -> int:

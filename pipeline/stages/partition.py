@@ -118,7 +118,7 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
             np.int64,
         )
         counts, rows = np.pad(layout.counts, (0, len(tiles))), np.pad(rows, (0, len(tiles)))
-        plan = Plan(chunks, counts, rows, model.design.traits, model.design.span, held, tiles)
+        plan = Plan(chunks, counts, rows, model.design, held, tiles)
         release_freed()
         sites: LocalSites | ClusterSites
         if job.cluster:

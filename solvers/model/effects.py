@@ -86,6 +86,7 @@ class Design:
     copies: tuple[int, ...] = ()  # record duplication: each copy's traits, as bits
     basis: tuple[Coefficient, ...] = ()  # of the animals' slot; empty for just 1
     classes: Classes | None = None  # of the residual
+    scaled: bool = False  # whether a record's weight differs between its traits
 
     @property
     def traits(self) -> int:

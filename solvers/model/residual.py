@@ -48,15 +48,20 @@ class Residual:
         return deviations
 
     def precisions(
-        self, patterns: Ints, classes: Ints, fractions: Floats, weights: Floats
+        self, patterns: Ints, classes: Ints, fractions: Floats, weights: Floats, scales: Floats
     ) -> Floats:
         """For each kind of record, before its weight. `fractions` and `weights` are those of an
         animal without equations, and 0 for any other."""
-        covariance = self.covariances[classes]
+        covariance = unscaled(self.covariances[classes], scales)
         if self.genetic is not None and self.permanent is not None:
             moved = fractions[:, None, None] * self.genetic + self.permanent
             covariance = covariance + weights[:, None, None] * moved
         return observed_inverse(covariance, observed(patterns, len(self.covariance)))[0]
+
+
+def unscaled(covariances: Floats, scales: Floats) -> Floats:
+    """R_ij / (s_i s_j) for each row of `scales`, which are the roots of the traits' weights."""
+    return covariances / (scales[:, :, None] * scales[:, None, :])
 
 
 def observed(patterns: Ints, traits: int) -> Floats:

@@ -2,7 +2,7 @@
 so other covariances or right-hand sides need no new decoding.
 
 The stored columns are `animal`, `pattern` (a bit for each observed trait), `y0`, `y1`, ...,
-an optional `weight`, and whichever codes and covariates the slots name.
+an optional `weight` with `trait_scales`, and whichever codes and covariates the slots name.
 """
 
 from dataclasses import dataclass
@@ -67,6 +67,7 @@ class Kinds(NamedTuple):
     residual_class: Ints
     fraction: Floats  # Mendelian, of an animal that the reduced model gives no equations; else 0
     weight: Floats  # of such an animal's record; else 0
+    scales: Floats  # kinds x traits, from `trait_scales`
 
 
 class Widths(NamedTuple):
@@ -93,6 +94,7 @@ def column_names(design: Design, values: bool) -> list[str]:
     covariates = filter(None, (*design.basis, *(slot.covariate for slot in design.slots)))
     names += [name for covariate in covariates for name in covariate.columns]
     names += [design.classes.column] if design.classes else []
+    names += [f"s{j}" for j in range(design.traits * design.scaled)]
     names += [f"y{j}" for j in range(design.traits)] if values else []
     return list(dict.fromkeys(names))
 
@@ -113,6 +115,13 @@ def basis_values(design: Design, columns: Columns) -> Floats:
 
 def residual_classes(design: Design, columns: Columns) -> Ints:
     return design.classes(columns) if design.classes else np.zeros(len(columns["animal"]), np.int64)
+
+
+def trait_scales(design: Design, columns: Columns) -> Floats:
+    """Records x traits: the root of each trait's weight over the record's."""
+    if not design.scaled:
+        return np.broadcast_to(1.0, (len(columns["animal"]), design.traits))
+    return np.column_stack([columns[f"s{j}"] for j in range(design.traits)])
 
 
 def _codes(slot: Slot, columns: Columns) -> Ints:
@@ -190,9 +199,11 @@ def _kinds(
     else:
         scale = np.where(fraction > 0, weight if len(weight) else 1.0, 0.0)
         keys += [fraction.view(np.int64), scale.view(np.int64)]
+    scales = trait_scales(design, columns)
+    keys += [np.ascontiguousarray(of).view(np.int64) for of in scales.T] if design.scaled else []
     for key in keys:
         distinct, code = number(key, 0)
         kind = number(kind.astype(np.int64) * len(distinct) + code, 0)[1]
     example = np.empty(kind.max() + 1, np.int64)
     example[kind] = np.arange(len(kind))
-    return kind, Kinds(pattern[example], classes[example], fraction[example], scale[example])
+    return kind, Kinds(*(of[example] for of in (pattern, classes, fraction, scale, scales)))

@@ -132,6 +132,8 @@ def _noise(key: tuple[int, int], share: Share, k: int) -> Floats:
         noise = noise @ roots[0].T
     else:
         noise = np.einsum("iab,ib->ia", roots[chunk.kinds.residual_class[records.kind]], noise)
+    if model.design.scaled:
+        noise = noise @ residual.back.T / chunk.kinds.scales[records.kind] @ residual.transform.T
     if len(records.weight):
         noise /= np.sqrt(records.weight)[:, None]
     if len(chunk.absorbed) and not model.is_fixed(slot := model.design.absorbed or 0):

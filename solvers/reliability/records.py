@@ -26,7 +26,7 @@ from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.kernels.vectors import put_rows
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
-from canonblup.solvers.model.residual import observed
+from canonblup.solvers.model.residual import observed, unscaled
 from canonblup.solvers.partitions.share import Share
 from canonblup.solvers.passes.chunk import Chunk, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
@@ -200,13 +200,18 @@ def _effects(model: Model, sample: Columns) -> _Effects:
     )
 
 
+def _residuals(effects: _Effects, chunk: Chunk) -> Floats:
+    """By kind of record."""
+    return unscaled(effects.residuals[chunk.kinds.residual_class], chunk.kinds.scales)
+
+
 def _records(effects: _Effects, chunk: Chunk) -> Records:
     seen = observed(chunk.kinds.pattern, len(effects.variance)) > 0
     both = (seen[:, :, None] & seen[:, None, :])[:, None]
     # All fixed effects have the same blur, and so share the first view.
     random = [s for s in chunk.slots[1:] if np.any(effects.blur[s] != effects.variance)]
     view = np.array([random.index(s) + 1 if s in random else 0 for s in chunk.slots])
-    residual = effects.residuals[chunk.kinds.residual_class]
+    residual = _residuals(effects, chunk)
     covariance = residual[:, None] + np.array([effects.variance, *effects.blur[random]])
     measure = np.linalg.inv(np.where(both, covariance, np.eye(seen.shape[1]))) * both
     precision = np.ascontiguousarray(measure).reshape(len(seen), len(random) + 1, -1)
@@ -236,7 +241,7 @@ def _chunk_cells(
     absorption.add_information(
         chunk.widths.traits,
         _records(effects, chunk)._replace(basis=functions),
-        effects.residuals[chunk.kinds.residual_class].reshape(-1, t * t),
+        _residuals(effects, chunk).reshape(-1, t * t),
         effects.prior[[effects.absorbed, *chunk.slots[1:]]].reshape(len(chunk.slots), -1),
         chunk.records.bounds,
         len(chunk.absorbed) > 0,

@@ -11,8 +11,14 @@ from scipy import sparse
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model, Term
-from canonblup.solvers.model.residual import observed, observed_inverse
-from canonblup.solvers.passes.chunk import basis_values, incidence, observations, residual_classes
+from canonblup.solvers.model.residual import observed, observed_inverse, unscaled
+from canonblup.solvers.passes.chunk import (
+    basis_values,
+    incidence,
+    observations,
+    residual_classes,
+    trait_scales,
+)
 
 
 @dataclass(frozen=True)
@@ -39,11 +45,14 @@ class Records:
     weight: Floats
     values: Floats  # records x traits, less the means, with 0 in the gaps
     classes: Ints | int = 0  # of the residual
+    scales: Floats | None = None  # records x traits, if the traits have their own weights
 
     @cached_property
     def _kinds(self) -> tuple[Ints, Ints, Ints]:
         patterns, kind = np.unique(self.pattern.astype(np.int64), return_inverse=True)
         keys, kind = np.unique(self.classes * np.int64(len(patterns)) + kind, return_inverse=True)
+        if self.scales is not None:  # each record is then a kind of its own
+            keys, kind = keys[kind], np.arange(len(kind))
         return kind, patterns[keys % len(patterns)], keys // len(patterns)
 
     @property
@@ -59,6 +68,7 @@ class Records:
         """By kind: the inverse covariance of its traits, with 0 for the others, and its log |R|.
         `residual` is a matrix for each class, or one for all."""
         by_kind = residual[self.class_of_kind] if residual.ndim == 3 else residual
+        by_kind = by_kind if self.scales is None else unscaled(by_kind, self.scales)
         return observed_inverse(by_kind, self.kinds[1])
 
 
@@ -101,7 +111,8 @@ def assemble(
         add(len(blocks), indicators(rows, len(animals)), lasting)
         blocks.append(Levels(len(animals), lasting.shape[1], sparse.eye_array(len(animals))))
     values, classes = observations(design, columns), residual_classes(design, columns)
-    return Records(columns["pattern"], weight, values, classes), blocks, terms
+    scales = trait_scales(design, columns) if design.scaled else None
+    return Records(columns["pattern"], weight, values, classes, scales), blocks, terms
 
 
 def _scaled(matrix: Any, factors: Floats) -> Any:

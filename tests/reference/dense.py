@@ -252,11 +252,12 @@ def _other_covariances(model, observations):
     traits, weight = model["traits"], model.get("records", {}).get("weight")
     trait = np.array([traits.index(t) for _, t in observations])
     record = np.array([id(r) for r, _ in observations])
-    weights = np.array([r[weight] if weight else 1.0 for r, _ in observations])
+    columns = weight if isinstance(weight, dict) else dict.fromkeys(traits, weight)
+    roots = np.sqrt([r[columns[t]] if columns.get(t) else 1.0 for r, t in observations])
     residual = np.array(
         [_residual(model["residual"], r)[j] for (r, _), j in zip(observations, trait, strict=True)]
     )
-    v = residual[:, trait] * (record[:, None] == record) / weights
+    v = residual[:, trait] * (record[:, None] == record) / np.outer(roots, roots)
     for name, effect in model.get("random", {}).items():
         acts, curve = [t for t in traits if t in effect.get("traits", traits)], effect.get("curve")
         rows = labels(model, curve, acts)

@@ -100,6 +100,7 @@ def _of_pedigree(animals: Animals) -> Figures:
 def _of_records(job: Job, records: RecordCleaner, parts: list[Part], census: Census) -> Figures:
     model, recorded = job.model, np.count_nonzero(census.counts["animal"])
     ignored = f"; {census.empty:,} more have no trait" if census.empty else ""
+    ignored += f"; records.where leaves out {census.excluded:,}" if census.excluded else ""
     whose = f" of {recorded:,} animals" if model.genetic else ""
     found = [("Records", f"{census.records:,}{whose}{ignored}")]
     for j, trait in enumerate(model.traits):

@@ -115,7 +115,9 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     method, reason, fit = estimate(job, data, choice)
     job.warn(*fit.boundary.values(), *fit.warnings)
     problems = pl.DataFrame(job.store.table(write_problems(job)))
-    weight = data.census.mean_weight if job.model.spec.records.weight else None
+    weight = (
+        data.census.mean_weight if all(job.model.weights) and not job.model.weights_differ else None
+    )
     with (
         job.stage("effects"),
         threadpool_limits(1 if job.seconds["fit"] < 1 else job.options.threads),

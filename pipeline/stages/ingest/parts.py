@@ -18,6 +18,7 @@ from canonblup.io.location import digest
 from canonblup.io.sources.partition import Partition
 from canonblup.io.store.manifest import Entry, File
 from canonblup.io.sudden_end import temporary_folder
+from canonblup.io.tables.condition import Condition
 from canonblup.io.tables.faults import Fault
 from canonblup.io.tables.header import Notes
 from canonblup.io.tables.labels import date_part
@@ -144,12 +145,33 @@ def _merges(job: Job, table: str) -> bool:
 
 @contextmanager
 def _reader(job: Job, cleaner: Cleaner, needed: bool) -> Iterator[Reader]:
-    spec, tell = getattr(job.model.spec, cleaner.table), partial(report, job)
+    """Merges the rows, and then applies the condition, if the table has these keys."""
+    spec, tell, wanted = (
+        getattr(job.model.spec, cleaner.table),
+        partial(report, job),
+        cleaner.wanted,
+    )
+    condition = Condition(spec.where) if getattr(spec, "where", None) else None
+    if condition:
+        wanted = replace(
+            wanted, classes=tuple(dict.fromkeys([*wanted.classes, *condition.columns]))
+        )
+
+    def chosen(read: Reader) -> Reader:
+        def batches(partition: Partition) -> Iterator[Batch]:
+            assert condition
+            for batch in read(partition):
+                yield batch.only(
+                    condition.holds(batch.classes, partition.name, batch.rows, spec.date_format)
+                )
+
+        return batches if condition else read
+
     if not (needed and _merges(job, cleaner.table)):
-        yield lambda partition: read_batches(partition, spec, cleaner.wanted, tell)
+        yield chosen(lambda partition: read_batches(partition, spec, wanted, tell))
         return
     with temporary_folder() as folder:
-        merged = MergedRows(spec, cleaner.wanted, folder, tell)
+        merged = MergedRows(spec, wanted, folder, tell)
         try:
             merged.read(job.partitions[cleaner.table])
         except InputError as error:
@@ -157,7 +179,7 @@ def _reader(job: Job, cleaner: Cleaner, needed: bool) -> Iterator[Reader]:
             yield lambda _: iter(())
         else:
             merged.merge(max(job.budget.usable // 2, 1 << 24))
-            yield merged.batches
+            yield chosen(merged.batches)
 
 
 def _open_ends(line_end: dict[str, bool | None]) -> list[str]:
@@ -187,7 +209,8 @@ def _ingested(
             try:
                 for batch in read(partition):
                     clean = cleaner.clean(batch, partition.name)
-                    clean.read, clean.notes = len(batch.rows), batch.notes
+                    clean.read, clean.notes = len(batch.rows) + batch.notes.excluded, batch.notes
+                    clean.facts["excluded"] = batch.notes.excluded
                     if batch.notes.set_aside:
                         clean.problems.append(_set_aside(batch, spec.animal, partition.name))
                     for fault in clean.faults:

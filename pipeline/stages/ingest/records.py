@@ -1,7 +1,8 @@
 """What a batch of records becomes.
 
 The columns are `row`, `animal`, `pattern` (a bit for each observed trait), `y0`, `y1`, ... with
-NaN in the gaps, `weight` if there is one, level codes `c0`, ... and covariates `x0`, ....
+NaN in the gaps, level codes `c0`, ... and covariates `x0`, .... A weighted record has `weight`,
+and `s0`, `s1`, ... if that differs by trait.
 `foster` and `grandsire` are the codes of the relatives that a record names. A plain mixed model has
 no animals, so all its records are of one that is never shown.
 """
@@ -18,6 +19,7 @@ from canonblup.io.model.file import Effect, ModelFile
 from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.io.tables.reader import Batch, Wanted
 from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.model.residual import observed
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, HIDDEN, book_name, combined
 from canonblup.stages.ingest.lookalikes import missing_codes
 from canonblup.stages.ingest.parts import Clean, animals_in, dated_columns
@@ -56,7 +58,7 @@ class RecordCleaner:
         )
         # The stored column of each trait and covariate.
         self.numeric = self.covariates | {name: f"y{j}" for j, name in enumerate(model.traits)}
-        weight = [self._spec.weight] if self._spec.weight else []
+        weight = filter(None, model.weights)
         self.wanted = Wanted(
             ids=tuple(dict.fromkeys([*(name for (name,) in own), *self.relatives.values()])),
             classes=tuple(sorted({column for columns in others for column in columns})),
@@ -114,9 +116,7 @@ class RecordCleaner:
             columns[f"y{j}"] = np.where(pattern >> j & 1, values, np.nan) if found else values
         columns |= {stored: batch.numbers[name] for name, stored in self.covariates.items()}
         if self._spec.weight:
-            columns["weight"] = weight = batch.numbers[self._spec.weight]
-            if len(bad := np.flatnonzero(used & ~(weight > 0))):
-                faults.append(self._weight_fault(file, batch.rows[bad], weight[bad]))
+            columns |= self._weights(batch, pattern, file, faults)
         if not used.all():
             columns = {name: column[used] for name, column in columns.items()}
             labels = {name: column.filter(used) for name, column in labels.items()}
@@ -132,9 +132,28 @@ class RecordCleaner:
         coded = {name: (self.book_of[name], column) for name, column in labels.items()}
         return Clean(columns, coded, found, facts, faults=faults)
 
-    def _weight_fault(self, file: str, rows: Ints, weights: Floats) -> Fault:
+    def _weights(
+        self, batch: Batch, pattern: Ints, file: str, faults: list[Fault]
+    ) -> dict[str, Floats]:
+        """Trait j has the weight `weight` s_j^2, where `weight` is the geometric mean over the
+        record's observed traits."""
+        names, logs = self._model.weights, np.zeros((len(self._model.weights), len(pattern)))
+        for name in filter(None, dict.fromkeys(names)):
+            traits, weight = [j for j, of in enumerate(names) if of == name], batch.numbers[name]
+            needed = pattern & sum(1 << j for j in traits) != 0
+            if len(bad := np.flatnonzero(needed & ~(weight > 0))):
+                faults.append(self._weight_fault(file, name, batch.rows[bad], weight[bad]))
+            if not self._model.weights_differ:
+                return {"weight": weight}
+            logs[traits] = np.log(np.where(weight > 0, weight, 1.0))
+        seen = observed(pattern, len(names)).T
+        mean = np.sum(seen * logs, axis=0) / np.maximum(seen.sum(axis=0), 1)
+        scales = np.exp(seen * (logs - mean) / 2)
+        return {"weight": np.exp(mean)} | {f"s{j}": scale for j, scale in enumerate(scales)}
+
+    def _weight_fault(self, file: str, name: str, rows: Ints, weights: Floats) -> Fault:
         examples = [
-            f"{file}, row {row}: the weight {self._spec.weight!r} is "
+            f"{file}, row {row}: the weight {name!r} is "
             + ("missing" if np.isnan(weight) else f"{weight:g}")
             for row, weight in zip(rows[:EXAMPLES], weights, strict=False)
         ]

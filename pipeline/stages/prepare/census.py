@@ -6,7 +6,7 @@ import numpy as np
 
 from canonblup.io.errors import InputError
 from canonblup.io.model.file import Effect
-from canonblup.job.job import Job
+from canonblup.job.job import Job, log
 from canonblup.solvers.kernels.compiled import Flags, Ints, kernel
 from canonblup.stages.ingest.codebook import Codebooks
 from canonblup.stages.ingest.parts import Part
@@ -23,6 +23,7 @@ class Moments:
 class Census:
     records: int
     empty: int  # records without any trait
+    excluded: int  # by `where`
     moments: dict[str, Moments]  # of the stored columns of traits and covariates
     counts: dict[str, Ints]  # by stored column and code: the number of records
     seen: dict[str, Ints]  # likewise: a bit for each trait that was observed
@@ -44,6 +45,13 @@ class Census:
 
 def take_census(job: Job, books: Codebooks, parts: list[Part], book_of: dict[str, str]) -> Census:
     records, empty = sum(p.file.rows for p in parts), sum(p.facts["empty"] for p in parts)
+    if excluded := sum(part.facts["excluded"] for part in parts):
+        log.info("records.where leaves out %s row(s)", f"{excluded:,}")
+    if excluded and not records:
+        raise InputError(
+            f"{job.model.name}: records.where holds for none of the usable records, and leaves "
+            f"out {excluded:,} row(s). Correct it; text is compared with its case."
+        )
     if not records:
         aside = sum(file.rows for file in job.problems)
         if not (empty or aside):
@@ -73,7 +81,7 @@ def take_census(job: Job, books: Codebooks, parts: list[Part], book_of: dict[str
         for name in parts[0].facts["moments"]
     }
     first = {column: np.concatenate(pieces) for column, pieces in order.items()}
-    return Census(records, empty, moments, counts, seen, first)
+    return Census(records, empty, excluded, moments, counts, seen, first)
 
 
 def _pooled(pieces: list[tuple[int, float, float]]) -> Moments:

@@ -40,7 +40,8 @@ def default_chunk_rows(job: Job, records: int) -> int:
     pass within the budget. Neither threads nor workers play a part, so they change no result."""
     traits = len(job.model.traits)
     wanted = min(max(records // 4, 1 << 15), 1 << 18, (1 << 23) // traits**2)
-    room = job.budget.usable // (24 * working_bytes(traits, animal_span(job.model)))
+    each = working_bytes(traits, animal_span(job.model), job.model.weights_differ)
+    room = job.budget.usable // (24 * each)
     return 1 << (min(max(room, 1024), wanted).bit_length() - 1)
 
 
@@ -138,7 +139,9 @@ class _Cutter:
             return
         model = self._job.model
         covariates = sum(len(curve.read) for curve in model.spec.curve.values())
-        row_bytes = 8 * (len(model.traits) + 2 * len(model.fixed) + covariates + 4)
+        row_bytes = 8 * (
+            len(model.traits) * (1 + model.weights_differ) + 2 * len(model.fixed) + covariates + 4
+        )
         round_rows = max(min(room // 2, 1 << 29) // row_bytes, self._chunk_rows)
         rounds = np.cumsum([self._sizes[k] for k in chunks]) // round_rows
         for group in np.split(np.array(chunks), np.flatnonzero(np.diff(rounds)) + 1):

@@ -134,6 +134,7 @@ class _Builder:
             given.copies,
             self._basis,
             data.classes,
+            file.weights_differ,
         )
         blocks, terms = tuple(self._blocks), tuple(self._terms)
         model = Model(

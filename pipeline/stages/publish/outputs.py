@@ -30,6 +30,7 @@ def data_counts(job: Job, data: "Data") -> dict[str, Any]:
     return {
         "animals": len(data.animals.shown),
         "records": data.census.records,
+        **({"records_excluded": data.census.excluded} if job.model.spec.records.where else {}),
         "observations": {t: moments[f"y{j}"].count for j, t in enumerate(job.model.traits)},
     }
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.canonical import root
+from canonblup.solvers.model.residual import unscaled
 from canonblup.solvers.reml.fit import pack
 from canonblup.solvers.reml.space import Space
 from canonblup.solvers.sparse.equations import SparseEquations
@@ -108,6 +109,7 @@ class Likelihood:
             self.at(point.matrices)
         precisions = records.precisions(np.array(point.matrices[len(self._random) :]))[0]
         scaled = (precisions[self._kind] @ point.residuals[..., None])[..., 0]
+        scaled /= 1.0 if records.scales is None else records.scales
         inverse_roots = {b: np.linalg.pinv(r).astype(float) for b, r in point.roots.items()}
         information, rounding = self._information(point, precisions, scaled, inverse_roots)
 
@@ -120,6 +122,7 @@ class Likelihood:
             excess -= equations.blocks[block].count * np.eye(len(excess))
             gradients.append(inverse.T @ excess @ inverse / 2)
         expected = self._counts[:, None, None] * precisions - precisions @ fitted @ precisions
+        expected = expected if records.scales is None else unscaled(expected, records.scales)
         for k, flags in enumerate(self._in_class):
             found = (flags * records.weight * scaled.T) @ scaled
             gradients.append((found - expected[records.class_of_kind == k].sum(axis=0)) / 2)
@@ -148,6 +151,9 @@ class Likelihood:
                 for row, column in {(a, b), (b, a)}:
                     for trait in np.flatnonzero(loading[:, row]):
                         variates[:, trait, k] += loading[trait, row] * values[:, column]
+        if (scales := self.equations.records.scales) is not None:
+            of_residual = len(self._in_class) * traits * (traits + 1) // 2
+            variates[:, :, -of_residual:] /= scales[:, :, None]
         weighted = self._weighted(precisions, variates)
         absorbed = self.equations.whiten(self._right_sides(point.loadings, weighted))
         flat = count * traits, len(parameters)

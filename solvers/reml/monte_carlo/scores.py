@@ -195,9 +195,12 @@ def _by_level(share: Share, rows: Floats) -> Floats:
     return sums
 
 
-def _unweighted(share: Share, rows: Floats) -> Floats:
-    weight = share["chunk"].records.weight
-    return rows / weight[:, None] if len(weight) else rows
+def _per_root_weight(share: Share, rows: Floats) -> Floats:
+    """Records x traits, each over the root of its weight."""
+    records, scales = share["chunk"].records, share["chunk"].kinds.scales
+    if share.model.design.scaled:
+        rows = rows / scales[records.kind]
+    return rows / np.sqrt(records.weight)[:, None] if len(records.weight) else rows
 
 
 def _record_products(
@@ -205,20 +208,22 @@ def _record_products(
 ) -> tuple[Floats, Floats | None]:
     """M for each residual class, and for the absorbed levels."""
     chunk, other = share["chunk"], share[_PROJECTED] if with_real else projected
-    count, left = len(share.model.residual.covariances), _unweighted(share, other)
+    count = len(share.model.residual.covariances)
+    left, right = (_per_root_weight(share, of) for of in (other, projected))
     classes = chunk.kinds.residual_class[chunk.records.kind]
     rows = [classes == c for c in range(count)] if count > 1 else [slice(None)]
     of_levels = None
     if acts is not None:
         of_levels = acts.T @ _by_level(share, other).T @ _by_level(share, projected) @ acts
-    return np.array([left[at].T @ projected[at] for at in rows]), of_levels
+    return np.array([left[at].T @ right[at] for at in rows]), of_levels
 
 
 def _variate_values(residuals: Floats, of_levels: Floats | None, share: Share, _: int) -> Floats:
     chunk, projected = share["chunk"], share[_PROJECTED]
     values, classes = np.zeros(projected.shape), chunk.kinds.residual_class[chunk.records.kind]
     for c in np.flatnonzero(residuals.any(axis=(1, 2))):
-        values += (classes == c)[:, None] * _unweighted(share, projected) @ residuals[c]
+        values += (classes == c)[:, None] * _per_root_weight(share, projected) @ residuals[c]
+    values = _per_root_weight(share, values)
     if of_levels is not None and len(chunk.absorbed):
         values += np.repeat(
             _by_level(share, projected) @ of_levels, np.diff(chunk.records.bounds), 0
