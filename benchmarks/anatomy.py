@@ -10,7 +10,7 @@ from canonblup.job.job import open_job
 from canonblup.job.options import Options
 from canonblup.solvers.iteration.driver import Settings, Solver
 from canonblup.solvers.iteration.rounds import Spectrum
-from canonblup.solvers.partitions.team import Step
+from canonblup.solvers.partitions.partitions import Step
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import covariances
 from canonblup.stages.prepare.data import prepare
@@ -18,7 +18,7 @@ from canonblup.stages.prepare.system import build_system
 
 _PARTS = {
     "Imputing and accumulating": ["on_chunk"],
-    "Posting rows to other chunks, and adding the answers": ["post", "add_answers"],
+    "Sending halos, and adding the answers": ["send_halos", "add_answers"],
     "Product with inv(A)": ["_prior", "_take_borrowed"],
     "Sweep": ["_up", "_down"],
     "Coarse solve": ["_restrict_step", "_extend_step"],
@@ -66,5 +66,5 @@ def anatomy(bench: Bench) -> None:
         sum(map(len, equations.borrowed)),
         counts.sum() - counts.trace(),
     ]
-    header = ["Partitions", "Trunk", "Borrowed", "Posted"]
+    header = ["Partitions", "Trunk", "Borrowed", "In halos"]
     table("Rows per animal", header, [[len(counts), *(f"{n / animals:.3f}" for n in shares)]])

@@ -15,15 +15,15 @@ from canonblup.engine.site import Plan, Site
 from canonblup.io.location import Location
 from canonblup.job.memory import machine_limit, release_freed
 from canonblup.solvers.kernels.compiled import Ints
-from canonblup.solvers.partitions.post import Direction, Rows
-from canonblup.solvers.partitions.team import Mail, PartitionsLostError, Step
+from canonblup.solvers.partitions.halo import Direction, Rows
+from canonblup.solvers.partitions.partitions import Exchange, PartitionsLostError, Step
 
 _SHARE = 0.6  # of a worker's memory limit; Dask spills above 0.7, and pauses at 0.8
 _hosts = WeakValueDictionary[str, "Host"]()
 
 
-class Parcel(NamedTuple):
-    """Posted rows on their way between two sites."""
+class HaloRows(NamedTuple):
+    """Rows of halos on their way between two sites."""
 
     name: str
     direction: Direction
@@ -33,7 +33,7 @@ class Parcel(NamedTuple):
 
 class Reply(NamedTuple):
     outcomes: list[list[Any]]
-    parcels: list[Parcel]
+    in_transit: list[HaloRows]
     seconds: float  # of processor time, since the last reply
     spilled: int  # bytes
 
@@ -110,17 +110,21 @@ class Host:
         self.site.hold(site_of, site)
 
     def run(
-        self, parcels: list[Parcel], steps: list[Step], among: Sequence[int], mail: Mail | None
+        self,
+        in_transit: list[HaloRows],
+        steps: list[Step],
+        among: Sequence[int],
+        exchange: Exchange | None,
     ) -> Reply:
-        for parcel in parcels:
-            self.site.post.deliver(*parcel)
+        for sent in in_transit:
+            self.site.buffers.deliver(*sent)
         outcomes: list[list[Any]] = []
-        self.site.run(steps, among, mail, lambda _, found: outcomes.append(found))
-        parcels = [
-            Parcel(name, mail.direction, site, rows)
-            for name in (mail.names if mail else [])
-            if mail
-            for site, rows in self.site.post.dispatch(name, mail.direction).items()
+        self.site.run(steps, among, exchange, lambda _, found: outcomes.append(found))
+        in_transit = [
+            HaloRows(name, exchange.direction, site, rows)
+            for name in (exchange.names if exchange else [])
+            if exchange
+            for site, rows in self.site.buffers.dispatch(name, exchange.direction).items()
         ]
         before, self._clock = self._clock, time.process_time()
-        return Reply(outcomes, parcels, self._clock - before, self.site.disk.size)
+        return Reply(outcomes, in_transit, self._clock - before, self.site.disk.size)

@@ -7,15 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from canonblup.engine.actor import Host, Parcel, Reply
+from canonblup.engine.actor import HaloRows, Host, Reply
 from canonblup.engine.connection import connect
 from canonblup.engine.site import Plan
-from canonblup.engine.spill import Partition
+from canonblup.engine.spill import SpillingPartition
 from canonblup.engine.workers import Worker, Workers
 from canonblup.io.location import Location
 from canonblup.job.job import log
 from canonblup.solvers.kernels.compiled import Floats, Ints
-from canonblup.solvers.partitions.team import Mail, PartitionsLostError, Receive, Step
+from canonblup.solvers.partitions.partitions import Exchange, PartitionsLostError, Receive, Step
 
 Outcome = TypeVar("Outcome")
 
@@ -32,13 +32,13 @@ def open_cluster(scheduler: Any, wait: float | None, probe: Location) -> Iterato
 
 
 class ClusterSites:
-    """Each worker is a site. The driver carries the post between them, with its next request."""
+    """Each worker is a site. The driver carries the halos between them, with its next request."""
 
     def __init__(self, workers: Workers, plan: Plan) -> None:
         self._all, self._plan = workers, plan
         self._sites: list[Worker] = []
         self._site_of = np.empty(0, np.int32)
-        self._parcels: dict[int, list[Parcel]] = {}  # by the site that they go to
+        self._in_transit: dict[int, list[HaloRows]] = {}  # by the site that they go to
         self._in_pass = False
         self._limit: float | None = None
         self._seconds, self._spilled = 0.0, dict[int, int]()
@@ -81,7 +81,7 @@ class ClusterSites:
         )
 
     def open(self) -> None:
-        self._sites, self._parcels, self._in_pass = [], {}, False
+        self._sites, self._in_transit, self._in_pass = [], {}, False
         self._site_of = np.full(len(self._plan.rows), -1, np.int32)
         self._deal(self._await(lambda: self._all.present(len(self._site_of))))
 
@@ -97,7 +97,7 @@ class ClusterSites:
         """Workers that join take over partitions as they are, so the iteration is not disturbed."""
         first, before = len(self._sites), self._site_of
         self._sites += joining
-        self._parcels = {}  # between passes, only empty ones for sites with nothing but tiles
+        self._in_transit = {}  # between passes, only empty ones for sites with nothing but tiles
         self._ask(Host.open, {s: (self._plan, w.threads) for s, w in enumerate(joining, first)})
         speeds = np.array([worker.threads * (not worker.lost.done()) for worker in self._sites])
         # Tiles and the other partitions work at different times, so each kind is shared evenly.
@@ -106,30 +106,34 @@ class ClusterSites:
         after = np.concatenate([_balanced(before[at], loads[at], speeds, first) for at in kinds])
         self._ask(Host.hold, {s: (after, s) for s in np.unique(after[after >= first]).tolist()})
         for k in np.flatnonzero((before != after) & (before >= 0)).tolist():
-            ((contents,),) = self._run([Step(Partition.contents, (), None)], [k], None, before)
-            self._run([Step(Partition.fill, (contents,), None)], [k], None, after)
+            ((contents,),) = self._run(
+                [Step(SpillingPartition.contents, (), None)], [k], None, before
+            )
+            self._run([Step(SpillingPartition.fill, (contents,), None)], [k], None, after)
         self._ask(Host.hold, {s: (after, s) for s in np.unique(before[before >= 0]).tolist()})
         self._site_of = after
         log.info("Dealt %d partition(s) to %d worker(s)", len(after), len(np.unique(after)))
 
     def run(
-        self, steps: list[Step], among: Sequence[int], mail: Mail | None, receive: Receive
+        self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, receive: Receive
     ) -> None:
         joining = [worker for worker in self._all.ready if worker not in self._sites]
         if joining and not (self._in_pass or self._limit):
             self._deal(joining)
-        self._in_pass = mail is not None
-        for k, outcomes in zip(among, self._run(steps, among, mail, self._site_of), strict=True):
+        self._in_pass = exchange is not None
+        for k, outcomes in zip(
+            among, self._run(steps, among, exchange, self._site_of), strict=True
+        ):
             receive(k, outcomes)
 
     def _run(
-        self, steps: list[Step], among: Sequence[int], mail: Mail | None, site_of: Ints
+        self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, site_of: Ints
     ) -> list[list[Any]]:
         held: dict[int, list[int]] = {}
         for k in among:
             held.setdefault(int(site_of[k]), []).append(k)
         requests = {
-            s: (self._parcels.pop(s, []), [_for(step, own) for step in steps], own, mail)
+            s: (self._in_transit.pop(s, []), [_for(step, own) for step in steps], own, exchange)
             for s, own in held.items()
         }
         replies: list[Reply] = self._ask(Host.run, requests)
@@ -137,8 +141,8 @@ class ClusterSites:
         for (s, own), reply in zip(held.items(), replies, strict=True):
             outcomes |= dict(zip(own, reply.outcomes, strict=True))
             self._seconds, self._spilled[s] = self._seconds + reply.seconds, reply.spilled
-            for parcel in reply.parcels:
-                self._parcels.setdefault(parcel.site, []).append(parcel._replace(site=s))
+            for sent in reply.in_transit:
+                self._in_transit.setdefault(sent.site, []).append(sent._replace(site=s))
         return [outcomes[k] for k in among]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from canonblup.engine.site import Plan, Site
 from canonblup.io.location import Location
-from canonblup.solvers.partitions.team import Mail, Receive, Step
+from canonblup.solvers.partitions.partitions import Exchange, Receive, Step
 
 
 class LocalSites:
@@ -30,10 +30,10 @@ class LocalSites:
         self._site = None
 
     def run(
-        self, steps: list[Step], among: Sequence[int], mail: Mail | None, receive: Receive
+        self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, receive: Receive
     ) -> None:
         assert self._site
-        self._site.run(steps, among, mail, receive)
+        self._site.run(steps, among, exchange, receive)
 
     def rest(self) -> None:
         if self._site:

@@ -12,7 +12,7 @@ from canonblup.solvers.genomic.tiles import Place
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.passes.chunk import Extent
 
-_MOST_CHUNKS = 1024  # about; the table of what partitions post to each other grows as its square
+_MOST_CHUNKS = 1024  # about; the table of what partitions send to each other grows as its square
 
 
 @dataclass(frozen=True)

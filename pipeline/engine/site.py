@@ -10,12 +10,12 @@ from dask.local import get_async
 from dask.task_spec import Task, TaskRef
 
 from canonblup.engine.reading import Bundle
-from canonblup.engine.spill import Partition, SpillFile
-from canonblup.job.memory import posted_bytes, release_freed, working_bytes
+from canonblup.engine.spill import SpillFile, SpillingPartition
+from canonblup.job.memory import halo_bytes, release_freed, working_bytes
 from canonblup.solvers.kernels.compiled import Ints
 from canonblup.solvers.model.effects import Design
-from canonblup.solvers.partitions.post import Post
-from canonblup.solvers.partitions.team import Mail, Receive, Step
+from canonblup.solvers.partitions.halo import HaloBuffers
+from canonblup.solvers.partitions.partitions import Exchange, Receive, Step
 
 _KEPT = 0.7  # of the free memory; the rest is lost in gaps between the arrays
 
@@ -59,50 +59,54 @@ class Site:
         self._plan, self.disk = plan, SpillFile(folder)
         self._threads = min(threads, max((room + spare) // plan.working_bytes, 2))
         self._room, self._spare, self._free = room, spare, 0
-        self._partitions: dict[int, Partition] = {}
-        self.post = Post(plan.counts[:0, :0], plan.rows[:0], 0)  # it may never get a partition
+        self._partitions: dict[int, SpillingPartition] = {}
+        self.buffers = HaloBuffers(
+            plan.counts[:0, :0], plan.rows[:0], 0
+        )  # it may never get a partition
         self._pool, self._lock = ThreadPoolExecutor(self._threads, "canonblup-site"), Lock()
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
         self._partitions.clear()
-        self.post.keep_only([])
+        self.buffers.keep_only([])
         self.disk.close()
 
     def hold(self, site_of: Ints, site: int) -> None:
         """Lets go of the partitions that are elsewhere, and makes those that are new here."""
         plan, held = self._plan, self._partitions
-        self.post = Post(plan.counts, site_of, site)
-        for k in held.keys() - self.post.letterboxes.keys():
+        self.buffers = HaloBuffers(plan.counts, site_of, site)
+        for k in held.keys() - self.buffers.halos.keys():
             held.pop(k)
-        for k, letterbox in self.post.letterboxes.items():
+        for k, halo in self.buffers.halos.items():
             if k not in held:
-                held[k] = Partition(plan.chunks[k] if k < len(plan.chunks) else None, self.disk)
-            held[k].letterbox = letterbox
-        working, in_post = (
+                held[k] = SpillingPartition(
+                    plan.chunks[k] if k < len(plan.chunks) else None, self.disk
+                )
+            held[k].halo = halo
+        working, of_halos = (
             self._threads * plan.working_bytes,
-            self.post.length * posted_bytes(plan.design.traits * plan.design.span),
+            self.buffers.length * halo_bytes(plan.design.traits * plan.design.span),
         )
-        if in_post > max(self._room + self._spare - working, plan.working_bytes):
-            self.post.allocate, in_post = self.disk.mapped, 0
+        if of_halos > max(self._room + self._spare - working, plan.working_bytes):
+            self.buffers.allocate, of_halos = self.disk.mapped, 0
         kept = sum(partition.counted for partition in held.values())
-        self._free = int(_KEPT * (self._room - max(working + in_post - self._spare, 0))) - kept
+        self._free = int(_KEPT * (self._room - max(working + of_halos - self._spare, 0))) - kept
 
     def rest(self) -> None:
         """Between passes only."""
-        self.post.keep_only([])
+        self.buffers.keep_only([])
         release_freed()
 
     def run(
-        self, steps: list[Step], among: Sequence[int], mail: Mail | None, receive: Receive
+        self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, receive: Receive
     ) -> None:
         if self._threads == 1 or len(among) == 1:
             for k in among:
                 receive(k, self._take(steps, k))
         else:
             self._run_graph(steps, among, receive)
-        if mail and mail.direction == "out":
-            self.post.keep_only(mail.names)
+        if exchange and exchange.direction == "out":
+            self.buffers.keep_only(exchange.names)
 
     def _run_graph(self, steps: list[Step], among: Sequence[int], receive: Receive) -> None:
         """Partitions take their steps freely, and a chain of tasks receives the outcomes. The chain

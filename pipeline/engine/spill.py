@@ -16,7 +16,7 @@ from canonblup.engine.reading import Bundle, unreadable
 from canonblup.io.errors import InputError
 from canonblup.solvers.kernels.vectors import aligned
 from canonblup.solvers.model.curves import Columns
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Key, Partition, Value
 
 
 class Place(NamedTuple):
@@ -96,7 +96,7 @@ class SpillFile:
             return np.asarray(np.memmap(file, kind, "r+", shape=shape))
 
 
-class Partition(Share):
+class SpillingPartition(Partition):
     """A value is in memory, on disk, or both if it has not changed since it was read."""
 
     def __init__(self, records: Bundle | None, disk: SpillFile) -> None:
@@ -106,25 +106,27 @@ class Partition(Share):
         self._places: dict[str, Place] = {}
         self._sizes: dict[str, int] = {}
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.values:
-            self.values[name] = unpack(self._disk.read(self._places[name]))
-        return self.values[name]
+    def __getitem__(self, key: Key[Value]) -> Value:
+        if key.name not in self._held:
+            self._held[key.name] = unpack(self._disk.read(self._places[key.name]))
+        return super().__getitem__(key)
 
-    def __setitem__(self, name: str, value: Any) -> None:
-        self._outdate(name)
-        self.values[name] = value
-        self._sizes[name] = value.nbytes if isinstance(value, np.ndarray) else size_of(pack(value))
+    def __setitem__(self, key: Key[Value], value: Value) -> None:
+        self._outdate(key.name)
+        super().__setitem__(key, value)
+        self._sizes[key.name] = (
+            value.nbytes if isinstance(value, np.ndarray) else size_of(pack(value))
+        )
 
-    def edit(self, name: str) -> Any:
-        value = self[name]
-        self._outdate(name)
+    def edit(self, key: Key[Value]) -> Value:
+        value = self[key]
+        self._outdate(key.name)
         return value
 
-    def drop(self, name: str) -> None:
-        self._outdate(name)
-        self._sizes.pop(name, None)
-        super().drop(name)
+    def drop(self, key: Key[Any]) -> None:
+        self._outdate(key.name)
+        self._sizes.pop(key.name, None)
+        super().drop(key)
 
     def _outdate(self, name: str) -> None:
         if place := self._places.pop(name, None):
@@ -140,16 +142,16 @@ class Partition(Share):
     @property
     def nbytes(self) -> int:
         """In memory."""
-        return sum(self._sizes[name] for name in self.values)
+        return sum(self._sizes[name] for name in self._held)
 
     def spill(self) -> None:
-        for name in self.values.keys() - self._places.keys():
-            self._places[name] = self._disk.write(pack(self.values[name]))
-        self.values.clear()
+        for name in self._held.keys() - self._places.keys():
+            self._places[name] = self._disk.write(pack(self._held[name]))
+        self._held.clear()
 
     def contents(self) -> dict[str, Any]:
-        return {name: self[name] for name in self._sizes}
+        return {name: self[Key(name)] for name in self._sizes}
 
     def fill(self, contents: dict[str, Any]) -> None:
         for name, value in contents.items():
-            self[name] = value
+            self[Key(name)] = value

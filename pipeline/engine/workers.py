@@ -22,7 +22,7 @@ from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.job.job import log
 from canonblup.job.release import BUILD
-from canonblup.solvers.partitions.team import PartitionsLostError
+from canonblup.solvers.partitions.partitions import PartitionsLostError
 
 _TICK = 0.25  # seconds between looks at the scheduler's list of workers
 _REMINDER = 10.0  # seconds between lines that say what the run waits for

@@ -96,7 +96,7 @@ def row_bytes(options: Options, width: int, genomic: bool = False) -> int:
     return 8 * vectors * width + 2 * width * (width + 1) * (1 + genomic) + 48 + 24 * genomic
 
 
-def posted_bytes(wide: int) -> int:
+def halo_bytes(wide: int) -> int:
     """For an animal that is recorded in another partition's chunk, in the first pass. `wide` is
     the traits times the `animal_span`."""
     return 4 * wide**2 + 16 * wide + 32

@@ -22,7 +22,7 @@ from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.numbering import number
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.layout import lay_out
-from canonblup.solvers.partitions.team import PartitionsLostError
+from canonblup.solvers.partitions.partitions import PartitionsLostError
 from canonblup.solvers.passes.chunk import Footprint, code_columns, find_footprint
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
@@ -64,7 +64,7 @@ class Partitioned:
     placed: bool = False
 
     def gather(self, x: Vector) -> Floats:
-        self.equations.team.flush()
+        self.equations.partitions.flush()
         self.sites.rest()
         return self.equations.whole(x)
 

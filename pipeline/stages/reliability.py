@@ -13,7 +13,7 @@ from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
 from canonblup.job.memory import format_size, release_freed
 from canonblup.job.options import APPROXIMATE_INSTEAD
-from canonblup.solvers.iteration.together import VECTORS, StalledError
+from canonblup.solvers.iteration.block_cg import VECTORS, StalledError
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.model.canonical import canonical
 from canonblup.solvers.model.effects import ANIMALS

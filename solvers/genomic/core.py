@@ -16,8 +16,8 @@ from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.pedigree.genes import bequeath, from_groups, inherit, mark_ancestors
 from canonblup.solvers.pedigree.relationship import Pedigree, multiply, sparse_inverse
-from canonblup.solvers.sparse.assembly import Levels, Records
 from canonblup.solvers.sparse.equations import SparseEquations
+from canonblup.solvers.sparse.terms import Levels, Records
 
 
 def members(pedigree: Pedigree, genotyped: Ints) -> Flags:

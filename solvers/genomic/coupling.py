@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from canonblup.solvers.genomic.products import Columns, compacted
+from canonblup.solvers.genomic.products import Columns, Words, compacted
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.genomic.tiles import Calls, Source
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.kernels.vectors import put_rows, taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.layout import Layout
-from canonblup.solvers.partitions.share import Share
-from canonblup.solvers.partitions.team import Team
+from canonblup.solvers.partitions.partition import Key, Partition
+from canonblup.solvers.partitions.partitions import Partitions
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.pedigree import relationship
 from canonblup.solvers.pedigree.genes import bequeath, inherit
@@ -35,9 +35,20 @@ class _Roles(NamedTuple):
     genotyped: Ints
 
 
+_ROLES = Key[_Roles]("roles")
+_TILE = Key[tuple[Words, Floats]]("tile")  # its calls, and the values that they stand for
+
+
 class Coupling:
-    def __init__(self, step: SingleStep, layout: Layout, team: Team, borrowed: list[Ints]) -> None:
-        self.step, self._layout, self._team, self._borrowed = step, layout, team, borrowed
+    def __init__(
+        self, step: SingleStep, layout: Layout, partitions: Partitions, borrowed: list[Ints]
+    ) -> None:
+        self.step, self._layout, self._partitions, self._borrowed = (
+            step,
+            layout,
+            partitions,
+            borrowed,
+        )
         self._compacted = [tile.place.compacted(step.coding.values) for tile in step.tiles]
         places = [place for place, _ in self._compacted]
         self.calls = Calls((len(step.core.typed), step.columns - 1), places, self._visit)
@@ -59,8 +70,8 @@ class Coupling:
             heirs = np.append(np.zeros(first, np.bool_), place[rows] < 0)
             return _Roles(heirs, first + inside, first + typed)
 
-        self._team.visit(_keep, own=roles)
-        _keep(self._team.trunk, roles(_TRUNK))
+        self._partitions.visit(_keep, own=roles)
+        _keep(self._partitions.trunk, roles(_TRUNK))
 
         def tile(k: int) -> tuple[Source, Ints, Floats]:
             return (
@@ -69,28 +80,30 @@ class Coupling:
                 self._compacted[k][0].own(step.coding.values),
             )
 
-        self._team.on_tiles(_load, own=tile)
+        self._partitions.on_tiles(_load, own=tile)
 
     def _visit(
         self, product: Callable[..., Columns], own: Callable[[int], Columns], receive: Any
     ) -> None:
-        self._team.on_tiles(_multiply, product, own=own, receive=receive)
+        self._partitions.on_tiles(_multiply, product, own=own, receive=receive)
 
     def _markers(self, vector: Vector) -> Floats:
-        trunk = self._team.trunk
-        return trunk.model.part(trunk[vector.name], trunk.model.markers)
+        trunk = self._partitions.trunk
+        return trunk.model.part(trunk[vector], trunk.model.markers)
 
     def express(self, x: Vector, out: Vector, sign: float = 1.0) -> Vector:
         """out = x with `sign` P W g added to the animals' rows."""
-        self._team.flush()
+        self._partitions.flush()
         self._add_extended(x, out, sign * self.step.coding.times(self.calls, self._markers(x)))
         return out
 
     def _add_extended(self, x: Vector, out: Vector, values: Columns) -> None:
         """out = x + P `values`."""
-        team, extended = self._team, self.step.core.extend(values)
-        of_trunk = _express(team.trunk, x, out, (extended[:0], extended[self._in_core[_TRUNK]]))
-        team.each(
+        partitions, extended = self._partitions, self.step.core.extend(values)
+        of_trunk = _express(
+            partitions.trunk, x, out, (extended[:0], extended[self._in_core[_TRUNK]])
+        )
+        partitions.each(
             _express_quietly,
             x,
             out,
@@ -100,8 +113,8 @@ class Coupling:
     def fold(self, x: Vector | None, out: Vector) -> float:
         """Completes `out`, which holds inv(A) r for x, g, and a pass's sums. Returns what the
         further precision on the genotyped animals adds to x'C x."""
-        team, step, core = self._team, self.step, self.step.core
-        sums = np.empty((len(core.rows), team.trunk.model.inherited))
+        partitions, step, core = self._partitions, self.step, self.step.core
+        sums = np.empty((len(core.rows), partitions.trunk.model.inherited))
         own, passed = np.zeros((len(core.typed), sums.shape[1])), self._trunk_rows()
 
         def receive(k: int, found: tuple[Floats, Floats, Floats]) -> None:
@@ -109,9 +122,9 @@ class Coupling:
                 put_rows(found[0], self._borrowed[k], True, passed)
             sums[self._in_core[k]], own[self._samples[k]] = found[1:]
 
-        team.each(_fold, x, out, receive=receive)
-        team.flush()
-        receive(_TRUNK, _fold(team.trunk, x, out, passed))
+        partitions.each(_fold, x, out, receive=receive)
+        partitions.flush()
+        receive(_TRUNK, _fold(partitions.trunk, x, out, passed))
         # P' inv(A) r is inv(A22) r, and belongs to the prior, not to the records.
         inverse = core.inverse(own) if x else own
         folded = step.coding.transposed(self.calls, core.restrict(sums) - inverse)
@@ -129,13 +142,13 @@ class Coupling:
         return energy
 
     def _trunk_rows(self) -> Floats:
-        model = self._team.trunk.model
+        model = self._partitions.trunk.model
         return np.zeros((len(model.pedigree), model.inherited))
 
     def add(self, out: Vector, values: Floats) -> None:
         """Adds samples x coordinates to the genotyped animals' rows of a right-hand side."""
-        self._team.each(_add, out, own=lambda k: taken(values, self._samples[k]))
-        _add(self._team.trunk, out, values[self._samples[_TRUNK]])
+        self._partitions.each(_add, out, own=lambda k: taken(values, self._samples[k]))
+        _add(self._partitions.trunk, out, values[self._samples[_TRUNK]])
 
     def follow_markers(self, x: Vector, samples: Flags) -> None:
         """Gives these samples the values that the markers predict, and moves their relatives with
@@ -169,10 +182,10 @@ class Coupling:
             )
         return products
 
-    def of_samples(self, rows: Callable[[Share], Any]) -> Floats:
+    def of_samples(self, rows: Callable[[Partition], Any]) -> Floats:
         """Gathers the genotyped animals' rows of an array that each owner has."""
-        found = self._team.everywhere(_genotyped_rows, rows)
-        self._team.flush()
+        found = self._partitions.everywhere(_genotyped_rows, rows)
+        self._partitions.flush()
         out = np.empty((len(self.step.core.typed), found[-1].shape[1]))
         for k, of_owner in zip([*range(len(found) - 1), _TRUNK], found, strict=True):
             out[self._samples[k]] = of_owner
@@ -189,58 +202,60 @@ class Coupling:
         return energy
 
 
-def _keep(share: Share, roles: _Roles) -> None:
-    share["roles"] = roles
+def _keep(partition: Partition, roles: _Roles) -> None:
+    partition[_ROLES] = roles
 
 
-def _load(share: Share, given: tuple[Source, Ints, Floats]) -> None:
+def _load(partition: Partition, given: tuple[Source, Ints, Floats]) -> None:
     source, markers, values = given
-    share["tile"] = compacted(source.read(), markers), values
+    partition[_TILE] = compacted(source.read(), markers), values
 
 
-def _multiply(share: Share, product: Callable[..., Columns], given: Columns) -> Columns:
-    return product(*share["tile"], given)
+def _multiply(partition: Partition, product: Callable[..., Columns], given: Columns) -> Columns:
+    return product(*partition[_TILE], given)
 
 
-def _inherited(share: Share, vector: Floats) -> Floats:
-    return share.model.part(vector, ANIMALS)[:, : share.model.inherited]
+def _inherited(partition: Partition, vector: Floats) -> Floats:
+    return partition.model.part(vector, ANIMALS)[:, : partition.model.inherited]
 
 
-def _rows_of(vector: Vector, share: Share) -> Floats:
-    return _inherited(share, share[vector.name])
+def _rows_of(vector: Vector, partition: Partition) -> Floats:
+    return _inherited(partition, partition[vector])
 
 
-def _express(share: Share, x: Vector, out: Vector, given: tuple[Floats, Floats]) -> Floats:
+def _express(partition: Partition, x: Vector, out: Vector, given: tuple[Floats, Floats]) -> Floats:
     """`given` is P W g for its borrowed rows and those of the core. Returns that for all rows."""
-    (borrowed, of_core), roles, pedigree = given, share["roles"], share.model.pedigree
+    (borrowed, of_core), roles, pedigree = given, partition[_ROLES], partition.model.pedigree
     extended = np.zeros((len(pedigree), of_core.shape[1]))
     extended[: len(borrowed)], extended[roles.core] = borrowed, of_core
     inherit(pedigree, extended, roles.heirs)
-    source = share[x.name]
-    result = share.blank(out.name)
+    source = partition[x]
+    result = partition.blank(out)
     result[:] = source
-    _inherited(share, result)[:] += extended
+    _inherited(partition, result)[:] += extended
     return extended
 
 
-def _express_quietly(share: Share, x: Vector, out: Vector, given: tuple[Floats, Floats]) -> None:
-    _express(share, x, out, given)
+def _express_quietly(
+    partition: Partition, x: Vector, out: Vector, given: tuple[Floats, Floats]
+) -> None:
+    _express(partition, x, out, given)
 
 
 def _fold(
-    share: Share, x: Vector | None, out: Vector, passed: Floats | float = 0.0
+    partition: Partition, x: Vector | None, out: Vector, passed: Floats | float = 0.0
 ) -> tuple[Floats, Floats, Floats]:
     """The sums that reach its borrowed rows and the core's, and x for its genotyped animals."""
-    roles, pedigree = share["roles"], share.model.pedigree
-    sums = _inherited(share, share[out.name]) + passed
+    roles, pedigree = partition[_ROLES], partition.model.pedigree
+    sums = _inherited(partition, partition[out]) + passed
     bequeath(pedigree, sums, roles.heirs)
-    own = _inherited(share, share[x.name])[roles.genotyped] if x else 0 * sums[roles.genotyped]
+    own = _inherited(partition, partition[x])[roles.genotyped] if x else 0 * sums[roles.genotyped]
     return sums[: pedigree.borrowed].copy(), sums[roles.core], own
 
 
-def _add(share: Share, out: Vector, values: Floats) -> None:
-    _inherited(share, share.edit(out.name))[share["roles"].genotyped] += values
+def _add(partition: Partition, out: Vector, values: Floats) -> None:
+    _inherited(partition, partition.edit(out))[partition[_ROLES].genotyped] += values
 
 
-def _genotyped_rows(share: Share, rows: Callable[[Share], Any]) -> Any:
-    return rows(share)[share["roles"].genotyped]
+def _genotyped_rows(partition: Partition, rows: Callable[[Partition], Any]) -> Any:
+    return rows(partition)[partition[_ROLES].genotyped]

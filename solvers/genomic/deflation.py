@@ -15,9 +15,9 @@ from canonblup.solvers.genomic.products import Columns
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.quantities import Information
+from canonblup.solvers.passes.quantities import INFORMATION
 from canonblup.solvers.pedigree.genes import bequeath, inherit
 
 SLAB, _LANES = 64, 8  # columns at a time: through the tiles, and through the pedigree
@@ -133,15 +133,15 @@ class _Operator:
 def _information(equations: Equations) -> tuple[Singles, Floats]:
     """By row, the trace of the information on the inherited coordinates; and the matrix that it is
     on average a multiple of."""
-    layout, team, n = equations.layout, equations.team, equations.model.inherited
+    layout, partitions, n = equations.layout, equations.partitions, equations.model.inherited
     weights, total = np.zeros(len(equations.model.pedigree), np.float32), np.zeros(packed(n))
 
     def receive(k: int | None, found: tuple[Singles, Floats]) -> None:
         weights[layout.trunk_rows if k is None else layout.rows[k]] = found[0]
         total[:] += found[1]
 
-    team.visit(_traces, receive=receive)
-    receive(None, _traces(team.trunk))
+    partitions.visit(_traces, receive=receive)
+    receive(None, _traces(partitions.trunk))
     mean = np.zeros((n, n))
     mean[np.tril_indices(n)] = mean.T[np.tril_indices(n)] = total
     # Weights near 1 keep the sketch within the range of single precision.
@@ -149,9 +149,9 @@ def _information(equations: Equations) -> tuple[Singles, Floats]:
     return weights / np.float32(unit), mean * unit / (np.trace(mean) or 1.0)
 
 
-def _traces(share: Share) -> tuple[Singles, Floats]:
-    model = share.model
-    own = share[Information.name][ANIMALS][model.pedigree.borrowed :, : packed(model.inherited)]
+def _traces(partition: Partition) -> tuple[Singles, Floats]:
+    model = partition.model
+    own = partition[INFORMATION][ANIMALS][model.pedigree.borrowed :, : packed(model.inherited)]
     traces = np.maximum(own[:, packed_diagonal(model.inherited)].sum(axis=1), 0)
     return traces, own.sum(axis=0, dtype=float)
 
@@ -167,12 +167,12 @@ def _contemporaries(equations: Equations) -> Ints:
         group[rows[layout.footprints[k].touched[ANIMALS]]] = first + levels
         first += int(levels.max()) + 1
 
-    equations.team.visit(_levels, receive=receive, count=len(layout.footprints))
+    equations.partitions.visit(_levels, receive=receive, count=len(layout.footprints))
     return group
 
 
-def _levels(share: Share) -> Ints:
-    chunk = share["chunk"]
+def _levels(partition: Partition) -> Ints:
+    chunk = partition.chunk
     sizes, levels = np.diff(chunk.records.bounds), np.empty(chunk.rows[0], np.int32)
     levels[chunk.records.codes[:, ANIMALS]] = np.repeat(np.arange(len(sizes)), sizes)
     return levels

@@ -12,10 +12,10 @@ import numpy as np
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles, Width, kernel, size, vector
 from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS, Model, Term
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.directions import Directions
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.quantities import Smooth, Vector
+from canonblup.solvers.passes.quantities import SMOOTH, Smooth, Vector
 from canonblup.solvers.pedigree.genes import inherit
 
 Times = dict[int, Singles]  # by block: when each level was, from -1 to 1
@@ -50,7 +50,7 @@ def timed_terms(model: Model) -> list[Term]:
 
 class Coarse:
     def __init__(self, equations: Equations, times: Times) -> None:
-        self._equations, self._trunk = equations, equations.team.trunk
+        self._equations, self._trunk = equations, equations.partitions.trunk
         model, groups = equations.model, equations.model.pedigree.groups
         # Forming the matrix costs a record the square of its columns, so large data get fewer.
         rows = max(model.records, len(model.pedigree))
@@ -80,14 +80,14 @@ class Coarse:
         inherit(trunk.model.pedigree, shares)
         smooth = {b: _polynomials(times[b], self._degree) for b in self._coordinates if b}
         of_trunk = _polynomials(times[ANIMALS][layout.trunk_rows], self._degree)
-        trunk[Smooth.name] = {ANIMALS: np.hstack([of_trunk, shares])} | smooth
+        trunk[SMOOTH] = {ANIMALS: np.hstack([of_trunk, shares])} | smooth
 
         def own(k: int) -> tuple[Singles, Singles]:
-            borrowed = taken(trunk[Smooth.name][ANIMALS], equations.borrowed[k])
+            borrowed = taken(trunk[SMOOTH][ANIMALS], equations.borrowed[k])
             return borrowed, times[ANIMALS][layout.rows[k]]
 
-        equations.team.visit(_make_smooth, self._degree, own=own)
-        self._moments = equations.team.everywhere(_moments)
+        equations.partitions.visit(_make_smooth, self._degree, own=own)
+        self._moments = equations.partitions.everywhere(_moments)
         if coupling := equations.coupling:
             further = coupling.energy(coupling.of_samples(_of_animals))
             self._moments[-1][0][ANIMALS] += further
@@ -170,14 +170,14 @@ class Coarse:
             for part in parts:
                 part[:], pinned = pinned[: part.size].reshape(part.shape), pinned[part.size :]
 
-        self._equations.team.then(shorten)
+        self._equations.partitions.then(shorten)
 
     def _small_parts(self, vector: Vector) -> list[Floats]:
-        return [self._trunk.model.part(self._trunk[vector.name], b) for b in self.small]
+        return [self._trunk.model.part(self._trunk[vector], b) for b in self.small]
 
     def restrict(self, right: Vector) -> list[dict[int, Floats]]:
         """The first half of a solve. The list is filled at the next flush."""
-        return self._equations.team.everywhere(_restrict_step, right)
+        return self._equations.partitions.everywhere(_restrict_step, right)
 
     def extend(self, sums: list[dict[int, Floats]], right: Vector, out: Vector) -> float:
         """Adds its correction z to `out`, and returns right'z."""
@@ -194,9 +194,9 @@ class Coarse:
             ):
                 part += piece
 
-        team = self._equations.team
-        team.everywhere(_extend_step, out, dict(zip(self._coordinates, shaped, strict=False)))
-        team.then(add_small)
+        partitions = self._equations.partitions
+        partitions.everywhere(_extend_step, out, dict(zip(self._coordinates, shaped, strict=False)))
+        partitions.then(add_small)
         return float(restricted @ solved)
 
 
@@ -218,24 +218,24 @@ def _polynomials(time: Singles, degree: int) -> Singles:
     return np.ascontiguousarray(np.polynomial.legendre.legvander(time, degree), np.float32)
 
 
-def _make_smooth(share: Share, degree: int, given: tuple[Singles, Singles]) -> None:
+def _make_smooth(partition: Partition, degree: int, given: tuple[Singles, Singles]) -> None:
     borrowed, time = given
     smooth = np.zeros((len(borrowed) + len(time), borrowed.shape[1]), np.float32)
     smooth[: len(borrowed)] = borrowed
     if borrowed.shape[1] > degree + 1:
-        inherit(share.model.pedigree, smooth)
+        inherit(partition.model.pedigree, smooth)
     smooth[len(borrowed) :, : degree + 1] = _polynomials(time, degree)
-    share[Smooth.name] = {ANIMALS: smooth}
+    partition[SMOOTH] = {ANIMALS: smooth}
 
 
-def _of_animals(share: Share) -> Singles:
-    smooth: Singles = share[Smooth.name][ANIMALS]
+def _of_animals(partition: Partition) -> Singles:
+    smooth: Singles = partition[SMOOTH][ANIMALS]
     return smooth
 
 
-def _moments(share: Share) -> tuple[dict[int, Floats], Floats]:
+def _moments(partition: Partition) -> tuple[dict[int, Floats], Floats]:
     """The directions' products under each prior and, for fixed groups, over the animals."""
-    model, smooth = share.model, share[Smooth.name]
+    model, smooth = partition.model, partition[SMOOTH]
     animals = smooth[ANIMALS][model.pedigree.borrowed + model.pedigree.groups :]
     sample = animals[:: len(animals) // 20_000 + 1].astype(np.float64)
     return {b: model.blocks[b].prior.energy(rows) for b, rows in smooth.items()}, sample.T @ sample
@@ -247,19 +247,19 @@ def _coordinates(model: Model, block: int) -> tuple[int, Width]:
     return model.blocks[block].width, model.width(block)
 
 
-def _restrict_step(share: Share, right: Vector) -> dict[int, Floats]:
-    model, sums = share.model, {}
-    for b, smooth in share[Smooth.name].items():
+def _restrict_step(partition: Partition, right: Vector) -> dict[int, Floats]:
+    model, sums = partition.model, {}
+    for b, smooth in partition[SMOOTH].items():
         count, width = _coordinates(model, b)
         sums[b] = np.zeros((smooth.shape[1], count))
-        _restrict(width, smooth, model.part(share[right.name], b), sums[b])
+        _restrict(width, smooth, model.part(partition[right], b), sums[b])
     return sums
 
 
-def _extend_step(share: Share, out: Vector, shifts: dict[int, Floats]) -> None:
-    model = share.model
-    for b, smooth in share[Smooth.name].items():
-        _extend(_coordinates(model, b)[1], smooth, shifts[b], model.part(share.edit(out.name), b))
+def _extend_step(partition: Partition, out: Vector, shifts: dict[int, Floats]) -> None:
+    model = partition.model
+    for b, smooth in partition[SMOOTH].items():
+        _extend(_coordinates(model, b)[1], smooth, shifts[b], model.part(partition.edit(out), b))
 
 
 @kernel

@@ -9,7 +9,7 @@ from contextlib import closing
 import numpy as np
 
 from canonblup.solvers.iteration.preconditioner import Preconditioner
-from canonblup.solvers.iteration.rounds import Spectrum, conjugate_gradients
+from canonblup.solvers.iteration.rounds import Spectrum, pcg
 from canonblup.solvers.iteration.stopping import PROMISE, Promise
 from canonblup.solvers.kernels.compiled import Flags
 from canonblup.solvers.model.effects import ANIMALS
@@ -34,7 +34,7 @@ def free_groups(
         equations.product(x, gradient)
         norm = max(equations.dots((gradient, gradient))[0] ** 0.5, 1e-30)
         rule, settled = Promise(stiffness, norm), True
-        with closing(conjugate_gradients(equations, solver, x, gradient, Spectrum())) as rounds:
+        with closing(pcg(equations, solver, x, gradient, Spectrum())) as rounds:
             for done, latest in enumerate(rounds if norm > 1e-9 else ()):
                 settled = rule.met(latest.norm / norm, latest) or latest.norm <= rule.floor * norm
                 if settled or done >= most_rounds:

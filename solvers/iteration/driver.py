@@ -74,7 +74,7 @@ class Solver:
         """Iterates until the rule is met, or `Equations.passes` would exceed `most_passes`.
         `gradient` is C x - b, and `norm` that of b. Returns the residual and the last round."""
         equations, method = self.equations, self._settings.method
-        iteration = rounds.jacobi if method == "jacobi" else rounds.conjugate_gradients
+        iteration = rounds.jacobi if method == "jacobi" else rounds.pcg
         residual, latest = self._residual(gradient, norm), _UNKNOWN
         with closing(iteration(equations, self._solver, x, gradient, known)) as progress:
             while not rule.met(residual, latest) and residual > rule.floor:

@@ -11,9 +11,11 @@ from canonblup.solvers.kernels.compiled import Floats, Singles
 from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.priors import Factor
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Key, Partition
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.quantities import Information, Vector
+from canonblup.solvers.passes.quantities import INFORMATION, Vector
+
+_IN_BASIS = Key[Floats]("in basis")
 
 
 class AnimalSolve(Protocol):
@@ -53,16 +55,16 @@ class Preconditioner:
         self._equations, self._stages, self.coarse = equations, stages, coarse
         self._relaxation = relaxation
         self.passes = 2 * (len(stages) - 1)  # for each solve
-        team, trunk = equations.team, equations.team.trunk
-        team.flush()
-        model, information = trunk.model, trunk[Information.name]
+        partitions, trunk = equations.partitions, equations.partitions.trunk
+        partitions.flush()
+        model, information = trunk.model, trunk[INFORMATION]
         for k, stage in enumerate(stages):
             if stage.animals:
                 blocks = stage.animals.information(model, information[ANIMALS])
-                team.each(_factor, k, stage.animals, receive=equations.adding_to(blocks))
-                team.flush()
+                partitions.each(_factor, k, stage.animals, receive=equations.adding_to(blocks))
+                partitions.flush()
                 trunk[_key(k)] = stage.animals.factor(model, blocks)
-        team.each(_drop_information)
+        partitions.each(_drop_information)
         self._factors = {
             b: ready.get(b) or model.blocks[b].prior.precondition(model.width(b), information[b])
             for stage in stages
@@ -85,9 +87,9 @@ class Preconditioner:
 
     def _take(self, k: int, right: Vector, out: Vector) -> float:
         """The partitions sweep up, the trunk up and down, and the partitions down."""
-        equations, stage, team = self._equations, self._stages[k], self._equations.team
+        equations, stage, partitions = self._equations, self._stages[k], self._equations.partitions
         basis = stage.animals.basis if stage.animals else None
-        trunk, model, energy = team.trunk, team.trunk.model, 0.0
+        trunk, model, energy = partitions.trunk, partitions.trunk.model, 0.0
         width = model.blocks[ANIMALS].width if basis is None else basis.shape[1]
         passed, energies = np.zeros((len(model.pedigree), width)), list[float]()
 
@@ -96,11 +98,11 @@ class Preconditioner:
             energies.append(outcome[1])
 
         if stage.animals:
-            team.each(_up, k, basis, right, out, receive=receive)
+            partitions.each(_up, k, basis, right, out, receive=receive)
         else:
-            team.each(_clear, out)
-        team.flush()
-        given, solved = trunk[right.name], trunk.blank(out.name)
+            partitions.each(_clear, out)
+        partitions.flush()
+        given, solved = trunk[right], trunk.blank(out)
         solved[:] = 0.0
         for b in stage.others:
             model.part(solved, b)[:] = model.part(given, b)
@@ -114,7 +116,7 @@ class Preconditioner:
         trunk[_key(k)].down(rows)
         _from_basis(trunk, basis, rows, out)
         # Trunk steps that are queued from now on may change `rows`, but only after these are taken.
-        team.each(_down, k, basis, out, own=lambda j: taken(rows, equations.borrowed[j]))
+        partitions.each(_down, k, basis, out, own=lambda j: taken(rows, equations.borrowed[j]))
         return float(energy)
 
     def _alternate(self, right: Vector, out: Vector) -> None:
@@ -134,54 +136,56 @@ class Preconditioner:
                 equations.combine(1.0, out, -1.0, moves[k])
 
 
-def _key(stage: int) -> str:
-    return f"factor {stage}"
+def _key(stage: int) -> Key[Factor]:
+    return Key(f"factor {stage}")
 
 
-def _factor(share: Share, stage: int, solve: AnimalSolve) -> Singles:
+def _factor(partition: Partition, stage: int, solve: AnimalSolve) -> Singles:
     """Returns what it passes to the trunk."""
-    model = share.model
-    factor = solve.factor(model, solve.information(model, share[Information.name][ANIMALS]))
-    share[_key(stage)] = factor
+    model = partition.model
+    factor = solve.factor(model, solve.information(model, partition[INFORMATION][ANIMALS]))
+    partition[_key(stage)] = factor
     return factor.blocks[: model.pedigree.borrowed]
 
 
-def _drop_information(share: Share) -> None:
-    share.drop(Information.name)
+def _drop_information(partition: Partition) -> None:
+    partition.drop(INFORMATION)
 
 
-def _clear(share: Share, out: Vector) -> None:
-    share.blank(out.name)[:] = 0.0
+def _clear(partition: Partition, out: Vector) -> None:
+    partition.blank(out)[:] = 0.0
 
 
-def _in_basis(share: Share, basis: Floats | None, right: Vector, out: Vector) -> Floats:
+def _in_basis(partition: Partition, basis: Floats | None, right: Vector, out: Vector) -> Floats:
     """The animals' right-hand sides, where a sweep may overwrite them."""
-    given = share.model.part(share[right.name], ANIMALS)
+    given = partition.model.part(partition[right], ANIMALS)
     if basis is not None:
-        share["in basis"] = rows = given @ basis
+        partition[_IN_BASIS] = rows = given @ basis
     else:
-        rows = share.model.part(share.blank(out.name), ANIMALS)
+        rows = partition.model.part(partition.blank(out), ANIMALS)
         rows[:] = given
     return rows
 
 
-def _from_basis(share: Share, basis: Floats | None, rows: Floats, out: Vector) -> None:
+def _from_basis(partition: Partition, basis: Floats | None, rows: Floats, out: Vector) -> None:
     if basis is not None:
-        np.matmul(rows, basis.T, out=share.model.part(share.blank(out.name), ANIMALS))
-        share.drop("in basis")
+        np.matmul(rows, basis.T, out=partition.model.part(partition.blank(out), ANIMALS))
+        partition.drop(_IN_BASIS)
 
 
 def _up(
-    share: Share, stage: int, basis: Floats | None, right: Vector, out: Vector
+    partition: Partition, stage: int, basis: Floats | None, right: Vector, out: Vector
 ) -> tuple[Floats, float]:
-    rows = _in_basis(share, basis, right, out)
-    energy = share[_key(stage)].up(rows)
-    return rows[: share.model.pedigree.borrowed].copy(), energy
+    rows = _in_basis(partition, basis, right, out)
+    energy = partition[_key(stage)].up(rows)
+    return rows[: partition.model.pedigree.borrowed].copy(), energy
 
 
-def _down(share: Share, stage: int, basis: Floats | None, out: Vector, borrowed: Floats) -> None:
-    model = share.model
-    rows = model.part(share.edit(out.name), ANIMALS) if basis is None else share["in basis"]
+def _down(
+    partition: Partition, stage: int, basis: Floats | None, out: Vector, borrowed: Floats
+) -> None:
+    model = partition.model
+    rows = model.part(partition.edit(out), ANIMALS) if basis is None else partition[_IN_BASIS]
     rows[: len(borrowed)] = borrowed
-    share[_key(stage)].down(rows)
-    _from_basis(share, basis, rows, out)
+    partition[_key(stage)].down(rows)
+    _from_basis(partition, basis, rows, out)

@@ -7,11 +7,12 @@ from itertools import count
 
 import numpy as np
 
+from canonblup.solvers.iteration.conjugate import conjugate_gradients
 from canonblup.solvers.iteration.preconditioner import Preconditioner
-from canonblup.solvers.kernels.compiled import Floats, kernel
-from canonblup.solvers.kernels.vectors import dot, longest_row
-from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.iteration.problem import longest, mixed_model_problem, norm_and_longest
+from canonblup.solvers.kernels.compiled import Floats
+from canonblup.solvers.kernels.vectors import dot
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 
@@ -48,39 +49,24 @@ class Spectrum:
         self.seen, self.trusted = max(self.seen, condition), self.trusted or trusted
 
 
-def conjugate_gradients(
+def pcg(
     equations: Equations, solver: Preconditioner, x: Vector, gradient: Vector, known: Spectrum
 ) -> Rounds:
     """The error is the sum of all steps to come. They are taken to shrink from the recent ones
     at the worst rate that the condition number allows, which the Lanczos matrix estimates."""
-    team, alphas, betas, steps = equations.team, list[float](), list[float](), list[float]()
-    with equations.scratch(2) as (direction, scratch):
-        energy, before = solver.solve(gradient, scratch), np.inf
-        while energy > 0:
-            equations.combine(energy / before, direction, 1.0, scratch)
-            if not (curvature := equations.product(direction, scratch)) > 0:
-                return
-            alphas.append(energy / curvature)
-            betas.append(energy / before)
-            seen = equations.expressed(direction)
-            moved = team.everywhere(_advance, alphas[-1], direction, seen, scratch, x, gradient)
-            # The next solve saves an exchange if it goes with this one, unless it costs passes.
-            before = energy
-            if solver.passes:
-                team.flush()
-            else:
-                energy = solver.solve(gradient, scratch)
-
-            norm, step = _norm_and_step(moved)
-            steps.append(alphas[-1] * step)
+    alphas, betas, steps = list[float](), list[float](), list[float]()
+    with mixed_model_problem(equations, solver, [x], [gradient]) as problem:
+        for (alpha,), (beta,), (gain,) in conjugate_gradients(problem):
+            norm, row = problem.last_move()
+            alphas.append(alpha)
+            betas.append(beta)
+            steps.append(alpha * row)
             if len(steps) < 100 or len(steps) % 20 == 0:
                 known.see(_condition(np.array(alphas), np.array(betas)), len(steps) >= _TELLING)
             rate = 1 - 2 / (np.sqrt(known.condition) + 1)
             step = max(s * rate**age for age, s in enumerate(steps[: -_WINDOW - 1 : -1]))
             error = step / (1 - rate) if len(steps) >= _WINDOW else np.inf
-            yield Progress(norm, error, step, known.condition, alphas[-1] * before)
-            if solver.passes:
-                energy = solver.solve(gradient, scratch)
+            yield Progress(norm, error, step, known.condition, gain)
 
 
 def jacobi(
@@ -103,10 +89,10 @@ def jacobi(
             equations.combine(-relaxation, update, momentum, move)
             equations.combine(1.0, x, 1.0, update)
             equations.gradient(x, gradient)
-            moved = equations.team.everywhere(_measure, update, gradient)
+            moved = equations.partitions.everywhere(_measure, update, gradient)
             (slope,) = equations.dots((gradient, move))
             known.see(max((run / 4) ** 2, 100.0), done >= _TELLING**2)
-            norm, step = _norm_and_step(moved)
+            norm, step = norm_and_longest(moved)
             yield Progress(norm, 500 * np.sqrt(known.condition) * step, step, known.condition)
 
 
@@ -119,43 +105,5 @@ def _condition(alphas: Floats, betas: Floats) -> float:
     return float(values[-1] / max(values[0], 1e-14 * values[-1]))
 
 
-def _norm_and_step(squares: list[tuple[float, float]]) -> tuple[float, float]:
-    norms, steps = zip(*squares, strict=True)
-    return float(np.sqrt(sum(norms))), float(np.sqrt(max(steps)))
-
-
-def _longest(share: Share, change: Vector) -> float:
-    """Coordinates have unit variance, so a row's length bounds every trait's change in SD."""
-    model = share.model
-    return longest_row(model.inherited_width, model.part(share[change.name], ANIMALS))
-
-
-def _measure(share: Share, change: Vector, gradient: Vector) -> tuple[float, float]:
-    return dot(share[gradient.name], share[gradient.name]), _longest(share, change)
-
-
-def _advance(
-    share: Share,
-    length: float,
-    direction: Vector,
-    seen: Vector,
-    product: Vector,
-    x: Vector,
-    gradient: Vector,
-) -> tuple[float, float]:
-    moved = share.edit(x.name), share.edit(gradient.name)
-    squares = descend(length, share[direction.name], share[product.name], *moved)
-    return squares, _longest(share, seen)
-
-
-@kernel
-def descend(
-    length: float, direction: Floats, product: Floats, x: Floats, gradient: Floats
-) -> float:
-    """x -= length p, and gradient -= length C p. Returns the gradient's squared norm."""
-    squares = 0.0
-    for i in range(len(x)):
-        x[i] -= length * direction[i]
-        gradient[i] -= length * product[i]
-        squares += gradient[i] ** 2
-    return squares
+def _measure(partition: Partition, change: Vector, gradient: Vector) -> tuple[float, float]:
+    return dot(partition[gradient], partition[gradient]), longest(partition, change)

@@ -10,13 +10,13 @@ from canonblup.solvers.iteration.coarse import Coarse, Times
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes import imputation
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.directions import coarse_information
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.information import View, level_information
-from canonblup.solvers.passes.quantities import Information, Vector
+from canonblup.solvers.passes.quantities import INFORMATION, Information, Vector
 
 _POOR = 0.9
 _NOISE = 1e-12  # of the records' norm: a right-hand side below this is rounding error
@@ -32,12 +32,12 @@ class Survey:
 
 def survey(equations: Equations, start: Vector | None, view: View, times: Times) -> Survey:
     """Leaves each owner its `Information`. A `start` of None is zero."""
-    team, coarse = equations.team, Coarse(equations, times)
+    partitions, coarse = equations.partitions, Coarse(equations, times)
     at_zero = equations.vector()
     gradient = equations.vector() if start else at_zero
     if start:
         equations.prior(start, gradient)
-    team.everywhere(_no_information)
+    partitions.everywhere(_no_information)
     outcomes = equations.run(
         _work,
         [equations.express(start), coarse.smooth] if start else [coarse.smooth],
@@ -49,7 +49,7 @@ def survey(equations: Equations, start: Vector | None, view: View, times: Times)
         equations.fold(start, gradient)
     whole, absorbed, squares = (np.sum(parts, axis=0) for parts in zip(*outcomes, strict=True))
     coarse.factor(whole, absorbed)
-    stiffness = team.everywhere(_stiffness)
+    stiffness = partitions.everywhere(_stiffness)
     norm = np.sqrt(equations.dots((at_zero, at_zero))[0])
     if start:
         _shrink_if_poor(equations, start, gradient, at_zero)
@@ -66,22 +66,23 @@ def _shrink_if_poor(equations: Equations, start: Vector, gradient: Vector, at_ze
         equations.combine(0.0, start, factor, start)
 
 
-def _no_information(share: Share) -> None:
-    blocks = share.model.blocks
-    share[Information.name] = [np.zeros((b.levels, packed(b.width)), np.float32) for b in blocks]
+def _no_information(partition: Partition) -> None:
+    blocks = partition.model.blocks
+    partition[INFORMATION] = [np.zeros((b.levels, packed(b.width)), np.float32) for b in blocks]
 
 
-def _stiffness(share: Share) -> float:
-    model = share.model
-    own = share[Information.name][ANIMALS][model.pedigree.borrowed + model.pedigree.groups :]
+def _stiffness(partition: Partition) -> float:
+    model = partition.model
+    own = partition[INFORMATION][ANIMALS][model.pedigree.borrowed + model.pedigree.groups :]
     return max(
         (float(own[:, j].max(initial=0)) for j in packed_diagonal(model.inherited)), default=0
     )
 
 
-def _work(share: Share, *given: Any) -> tuple[list[Local], tuple[Floats, Floats, float]]:
+def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats, Floats, float]]:
     *start, smooth, view, directions = given
-    model, chunk, weighting, values = (share[n] for n in ("model", "chunk", "weighting", "values"))
+    model, chunk = partition.model, partition.chunk
+    weighting, values = partition.weighting, partition.values
     zero = Vector("").form(model).zeros(*chunk.rows)
     gradients = [imputation.gradient(chunk, weighting, x, values)[0] for x in (*start, zero)]
     weight = chunk.records.weight

@@ -4,7 +4,7 @@ The *trunk* is the groups, all sires and their ancestors. Every other animal bel
 line*, a tree through dams alone, and no line is a parent to another. A *partition* has one chunk of
 records, and the lines that have more of their recorded animals in that chunk than in any other.
 It *borrows* the trunk rows that its animals descend from. An animal that is recorded in another
-partition's chunk has its fitted value *posted* there in each pass.
+partition's chunk is in that one's *halo*: its fitted value is sent there in each pass.
 
 The trunk also holds all other effects. Nothing here depends on the number of workers.
 """
@@ -26,12 +26,12 @@ from canonblup.solvers.pedigree.relationship import Pedigree
 _TRUNK = -1  # as a line or an owner
 
 
-class Holding(NamedTuple):
+class PartitionLayout(NamedTuple):
     """All that a partition is made from."""
 
     model: Model  # of its own rows, after the borrowed ones
-    at_home: Links  # to the first of its chunk's animals, which are its own
-    posted: Links  # to its animals in other chunks, chunk by chunk
+    local: Links  # to the first of its chunk's animals, which are its own
+    remote: Links  # to its animals in other chunks, chunk by chunk
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Layout:
 
         return Links.of(self.model, footprint, first, in_trunk)
 
-    def holding(self, j: int) -> tuple[Holding, Ints]:
+    def of_partition(self, j: int) -> tuple[PartitionLayout, Ints]:
         """Also returns the rows of the trunk that it borrows."""
         model, pedigree, own = self.model, self.model.pedigree, self.rows[j]
         starts = self.counts[:j].sum(axis=0) + np.diag(self.counts) * (np.arange(len(self)) > j)
@@ -66,8 +66,8 @@ class Layout:
             k: self.footprints[k].touched[ANIMALS][starts[k] :][: self.counts[j, k]]
             for k in np.flatnonzero(self.counts[j]).tolist()
         }
-        home = pieces.pop(j, own[:0])
-        codes = np.concatenate([home, *pieces.values()])
+        in_own = pieces.pop(j, own[:0])
+        codes = np.concatenate([in_own, *pieces.values()])
         terms = [s for s, term in enumerate(model.terms) if term.slot == ANIMALS]
         named = [pedigree.sire[own], pedigree.dam[own]]
         named += [_rows_of(model.terms[s].rows, codes) for s in terms]
@@ -87,7 +87,9 @@ class Layout:
             return Links(len(codes[part]), 0, [(s, 0, rows) for s, rows in by_term.items()])
 
         own_model = _with_animals(model, lines, own, others=False)
-        return Holding(own_model, links(slice(len(home))), links(slice(len(home), None))), borrowed
+        return PartitionLayout(
+            own_model, links(slice(len(in_own))), links(slice(len(in_own), None))
+        ), borrowed
 
 
 def _rows_of(rows: Ints | None, codes: Ints) -> Ints:

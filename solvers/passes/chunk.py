@@ -206,4 +206,6 @@ def _kinds(
         kind = number(kind.astype(np.int64) * len(distinct) + code, 0)[1]
     example = np.empty(kind.max() + 1, np.int64)
     example[kind] = np.arange(len(kind))
-    return kind, Kinds(*(of[example] for of in (pattern, classes, fraction, scale, scales)))
+    return kind, Kinds(
+        pattern[example], classes[example], fraction[example], scale[example], scales[example]
+    )

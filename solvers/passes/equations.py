@@ -15,9 +15,9 @@ from canonblup.solvers.kernels.threads import Threads
 from canonblup.solvers.kernels.vectors import aligned, put_rows, taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.model.residual import Residual
-from canonblup.solvers.partitions.layout import Holding, Layout
-from canonblup.solvers.partitions.share import Share
-from canonblup.solvers.partitions.team import Mail, Receive, Sites, Team
+from canonblup.solvers.partitions.layout import Layout, PartitionLayout
+from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.partitions.partitions import Exchange, Partitions, Receive, Sites
 from canonblup.solvers.passes import imputation, steps
 from canonblup.solvers.passes.chunk import Extent, Local, Rows
 from canonblup.solvers.passes.quantities import Added, Read, Vector
@@ -37,29 +37,32 @@ class Equations:
     ) -> None:
         self.model, self.layout, self.threads = layout.model, layout, threads
         step = layout.model.single_step
-        self.team, self.passes = Team(sites, len(layout), len(step.tiles) if step else 0), 0
+        self.partitions, self.passes = (
+            Partitions(sites, len(layout), len(step.tiles) if step else 0),
+            0,
+        )
         self.borrowed: list[Ints] = [np.empty(0, np.int32)] * len(layout)  # rows of the trunk
         self.from_trunk = list(threads.pool.map(layout.from_trunk, range(len(extents))))
         self._extents, self._names = extents, count()
-        self.coupling = Coupling(step, layout, self.team, self.borrowed) if step else None
+        self.coupling = Coupling(step, layout, self.partitions, self.borrowed) if step else None
 
     def settle(self) -> None:
         """Gives each partition its animals and its records. All vectors are lost."""
-        layout, team, fractions = self.layout, self.team, self.model.fractions
+        layout, partitions, fractions = self.layout, self.partitions, self.model.fractions
 
-        def holding(k: int) -> tuple[Holding, steps.Source | None]:
-            held, self.borrowed[k] = layout.holding(k)
+        def layout_of(k: int) -> tuple[PartitionLayout, steps.Source | None]:
+            held, self.borrowed[k] = layout.of_partition(k)
             if k >= len(self._extents):
                 return held, None
             footprint = layout.footprints[k]
             own = None if fractions is None else fractions[footprint.touched[ANIMALS]]
             return held, (self._extents[k], footprint, own)
 
-        team.cancel()
-        team.sites.open()
-        team.trunk = Share()
-        team.trunk["model"], team.trunk["size"] = layout.trunk, layout.trunk.size
-        team.visit(steps.settle, own=holding)
+        partitions.cancel()
+        partitions.sites.open()
+        partitions.trunk = Partition()
+        partitions.trunk.model, partitions.trunk.size = layout.trunk, layout.trunk.size
+        partitions.visit(steps.settle, own=layout_of)
         if self.coupling:
             self.coupling.settle()
 
@@ -69,28 +72,28 @@ class Equations:
             of.with_numbers(loadings, residual) for of in (self.model, self.layout.trunk)
         )
         self.model, self.layout = whole, replace(self.layout, model=whole, trunk=trunk)
-        self.team.each(steps.reweigh, loadings, residual)
-        self.team.flush()
-        self.team.trunk["model"] = trunk
+        self.partitions.each(steps.reweigh, loadings, residual)
+        self.partitions.flush()
+        self.partitions.trunk.model = trunk
 
     def vector(self, whole: Floats | None = None, copies: bool = True) -> Vector:
         """Of zeros, or of values in the order of the model. Solutions need `copies` in their
         borrowed rows, and right-hand sides must have none. Both are given in breeding values."""
         new = Vector(f"vector {next(self._names)}")
         if whole is None:
-            self.team.everywhere(_clear, new)
+            self.partitions.everywhere(_clear, new)
             return new
-        model, layout, trunk = self.model, self.layout, self.team.trunk
+        model, layout, trunk = self.model, self.layout, self.partitions.trunk
         animals = model.part(whole, ANIMALS)
         rows = taken(animals, layout.trunk_rows)
-        trunk[new.name] = np.concatenate([rows.ravel(), whole[animals.size :]])
+        trunk[new] = np.concatenate([rows.ravel(), whole[animals.size :]])
 
         def own(k: int) -> Floats:
             held = taken(animals, np.append(layout.trunk_rows[self.borrowed[k]], layout.rows[k]))
             held[: len(self.borrowed[k])] *= copies
             return held
 
-        self.team.visit(_fill, new, own=own)
+        self.partitions.visit(_fill, new, own=own)
         if self.coupling and copies:
             self.coupling.express(new, new, -1.0)
         elif self.coupling:
@@ -107,7 +110,7 @@ class Equations:
             self.drop(*made)
 
     def drop(self, *dropped: Vector) -> None:
-        self.team.everywhere(_drop, [vector.name for vector in dropped])
+        self.partitions.everywhere(_drop, dropped)
 
     def whole(self, vector: Vector) -> Floats:
         """Solutions in the order of the model, as breeding values."""
@@ -118,8 +121,8 @@ class Equations:
         def receive(k: int, rows: Floats) -> None:
             put_rows(rows, layout.rows[k], False, animals)
 
-        self.team.visit(_own_rows, vector, receive=receive)
-        of_trunk = self.team.trunk[vector.name]
+        self.partitions.visit(_own_rows, vector, receive=receive)
+        of_trunk = self.partitions.trunk[vector]
         rows = layout.trunk.part(of_trunk, ANIMALS)
         put_rows(rows, layout.trunk_rows, False, animals)
         out[animals.size :] = of_trunk[rows.size :]
@@ -127,12 +130,12 @@ class Equations:
 
     def combine(self, keep: float, a: Vector, add: float, b: Vector) -> None:
         """a = keep a + add b."""
-        self.team.everywhere(_combine, float(keep), a, float(add), b)
+        self.partitions.everywhere(_combine, float(keep), a, float(add), b)
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """Of each pair, at least one must be a right-hand side."""
-        parts = [self.team.everywhere(_dot, *pair) for pair in pairs]
-        self.team.flush()
+        parts = [self.partitions.everywhere(_dot, *pair) for pair in pairs]
+        self.partitions.flush()
         return [sum(part) for part in parts]
 
     def run(
@@ -143,32 +146,32 @@ class Equations:
         arguments: Callable[[int], tuple[Any, ...]] = lambda _: (),
     ) -> list[Any]:
         """One pass. Returns each chunk's outcome; what it adds is whole at the next flush."""
-        team, model, chunks = self.team, self.layout.trunk, self.from_trunk
+        partitions, model, chunks = self.partitions, self.layout.trunk, self.from_trunk
 
         def given(k: int) -> tuple[list[Local], tuple[Any, ...]] | None:
             if k >= len(chunks):
                 return None
             tails = [read.form(model).zeros(chunks[k].animals, chunks[k].others) for read in reads]
             for read, tail in zip(reads, tails, strict=True):
-                read.gather(team.trunk, chunks[k], tail)
+                read.gather(partitions.trunk, chunks[k], tail)
             return tails, arguments(k)
 
         def receive(k: int, answer: Any) -> None:
             if k < len(chunks):
                 for added, tail in zip(adds, answer[0], strict=True):
-                    added.scatter(team.trunk, chunks[k], tail)
+                    added.scatter(partitions.trunk, chunks[k], tail)
                 outcomes.append(answer[1])
 
         outcomes: list[Any] = []
         self.passes += 1
-        team.each(steps.post, reads)
-        team.flush(Mail([steps.mail_name(*entry) for entry in enumerate(reads)], "out"))
-        team.each(steps.on_chunk, work, reads, adds, own=given, receive=receive)
-        team.flush(Mail([steps.mail_name(*entry) for entry in enumerate(adds)], "back"))
-        team.each(steps.add_answers, adds)
+        partitions.each(steps.send_halos, reads)
+        partitions.flush(Exchange([steps.buffer_name(*entry) for entry in enumerate(reads)], "out"))
+        partitions.each(steps.on_chunk, work, reads, adds, own=given, receive=receive)
+        partitions.flush(Exchange([steps.buffer_name(*entry) for entry in enumerate(adds)], "back"))
+        partitions.each(steps.add_answers, adds)
         for vector in (added for added in adds if isinstance(added, Vector)):
-            rows = model.part(team.trunk[vector.name], ANIMALS)
-            team.each(_take_borrowed, vector, receive=self.adding_to(rows))
+            rows = model.part(partitions.trunk[vector], ANIMALS)
+            partitions.each(_take_borrowed, vector, receive=self.adding_to(rows))
         return outcomes
 
     def adding_to(self, rows: Rows) -> Receive:
@@ -177,7 +180,7 @@ class Equations:
 
     def prior(self, x: Vector, out: Vector) -> list[float]:
         """The start of a product, which a pass that adds to `out` must complete."""
-        return self.team.everywhere(_prior, x, out)
+        return self.partitions.everywhere(_prior, x, out)
 
     def express(self, x: Vector, place: int = 0) -> Vector:
         """Solutions as the records see them. With genotypes, they last until the next call for
@@ -224,42 +227,44 @@ class Equations:
                 eliminated.reduced.append((footprint.touched[ANIMALS][reduced], weighted))
 
 
-def _clear(share: Share, vector: Vector) -> None:
-    share[vector.name] = aligned(share["size"])
+def _clear(partition: Partition, vector: Vector) -> None:
+    partition[vector] = aligned(partition.size)
 
 
-def _fill(share: Share, vector: Vector, rows: Floats) -> None:
-    share.blank(vector.name)[:] = rows.ravel()
+def _fill(partition: Partition, vector: Vector, rows: Floats) -> None:
+    partition.blank(vector)[:] = rows.ravel()
 
 
-def _drop(share: Share, names: list[str]) -> None:
-    for name in names:
-        share.drop(name)
+def _drop(partition: Partition, dropped: Sequence[Vector]) -> None:
+    for vector in dropped:
+        partition.drop(vector)
 
 
-def _own_rows(share: Share, vector: Vector) -> Floats:
-    return share.model.part(share[vector.name], ANIMALS)[share.model.pedigree.borrowed :]
+def _own_rows(partition: Partition, vector: Vector) -> Floats:
+    return partition.model.part(partition[vector], ANIMALS)[partition.model.pedigree.borrowed :]
 
 
-def _take_borrowed(share: Share, vector: Vector) -> Floats:
-    rows = share.model.part(share.edit(vector.name), ANIMALS)[: share.model.pedigree.borrowed]
+def _take_borrowed(partition: Partition, vector: Vector) -> Floats:
+    rows = partition.model.part(partition.edit(vector), ANIMALS)[
+        : partition.model.pedigree.borrowed
+    ]
     sums, rows[:] = rows.copy(), 0.0
     return sums
 
 
-def _combine(share: Share, keep: float, a: Vector, add: float, b: Vector) -> None:
+def _combine(partition: Partition, keep: float, a: Vector, add: float, b: Vector) -> None:
     if keep:
-        vectors.combine(keep, share.edit(a.name), add, share[b.name])
+        vectors.combine(keep, partition.edit(a), add, partition[b])
     else:
-        np.multiply(share[b.name], add, out=share.blank(a.name))
+        np.multiply(partition[b], add, out=partition.blank(a))
 
 
-def _dot(share: Share, a: Vector, b: Vector) -> float:
-    return vectors.dot(share[a.name], share[b.name])
+def _dot(partition: Partition, a: Vector, b: Vector) -> float:
+    return vectors.dot(partition[a], partition[b])
 
 
-def _prior(share: Share, x: Vector, out: Vector) -> float:
-    model, given, result = share.model, share[x.name], share.blank(out.name)
+def _prior(partition: Partition, x: Vector, out: Vector) -> float:
+    model, given, result = partition.model, partition[x], partition.blank(out)
     return sum(
         block.prior.multiply(model.width(b), model.part(given, b), model.part(result, b))
         for b, block in enumerate(model.blocks)
@@ -267,17 +272,17 @@ def _prior(share: Share, x: Vector, out: Vector) -> float:
     )
 
 
-def _products(share: Share, *fitted: Local) -> tuple[list[Local], list[float]]:
-    outs = [imputation.product(share["chunk"], share["weighting"], of) for of in fitted]
+def _products(partition: Partition, *fitted: Local) -> tuple[list[Local], list[float]]:
+    outs = [imputation.product(partition.chunk, partition.weighting, of) for of in fitted]
     return outs, [
         sum(vectors.dot(a.ravel(), b.ravel()) for a, b in zip(*pair, strict=True))
         for pair in zip(fitted, outs, strict=True)
     ]
 
 
-def _gradient(share: Share, fitted: Local, eliminated: bool) -> tuple[list[Local], Any]:
-    chunk = share["chunk"]
-    out, absorbed = imputation.gradient(chunk, share["weighting"], fitted, share["values"])
+def _gradient(partition: Partition, fitted: Local, eliminated: bool) -> tuple[list[Local], Any]:
+    chunk = partition.chunk
+    out, absorbed = imputation.gradient(chunk, partition.weighting, fitted, partition.values)
     if not eliminated:
         return [out], None
     rows, traits = np.empty(0, np.int32), absorbed.shape[1]

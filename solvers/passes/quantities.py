@@ -5,10 +5,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from canonblup.solvers.kernels.compiled import Floats, Singles
 from canonblup.solvers.model.effects import ANIMALS, Model
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Key, Partition
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.links import Links
+
+# Both are by block.
+INFORMATION = Key[list[Singles]]("information")
+SMOOTH = Key[dict[int, Singles]]("smooth")
 
 
 class Form(NamedTuple):
@@ -28,41 +33,37 @@ class Quantity(Protocol):
 
 
 class Read(Quantity, Protocol):
-    def gather(self, share: Share, links: Links, local: Local) -> None: ...
+    def gather(self, partition: Partition, links: Links, local: Local) -> None: ...
 
 
 class Added(Quantity, Protocol):
-    def scatter(self, share: Share, links: Links, local: Local) -> None: ...
+    def scatter(self, partition: Partition, links: Links, local: Local) -> None: ...
 
 
 @dataclass(frozen=True)
-class Vector:
-    """Solutions or right-hand sides. Each owner has its rows under this name."""
-
-    name: str
+class Vector(Key[Floats]):
+    """Solutions or right-hand sides. Each owner has its rows under this key."""
 
     def form(self, model: Model) -> Form:
         return Form(model.design.span * model.design.traits, model.design.traits, np.float64)
 
-    def gather(self, share: Share, links: Links, local: Local) -> None:
-        links.gather(share.model, share[self.name], local)
+    def gather(self, partition: Partition, links: Links, local: Local) -> None:
+        links.gather(partition.model, partition[self], local)
 
-    def scatter(self, share: Share, links: Links, local: Local) -> None:
-        links.scatter(share.model, local, share.edit(self.name))
+    def scatter(self, partition: Partition, links: Links, local: Local) -> None:
+        links.scatter(partition.model, local, partition.edit(self))
 
 
 @dataclass(frozen=True)
 class Information:
     """The records' part of each level's diagonal block."""
 
-    name = "information"
-
     def form(self, model: Model) -> Form:
         square = model.design.traits**2
         return Form(model.design.span**2 * square, square, np.float32)
 
-    def scatter(self, share: Share, links: Links, local: Local) -> None:
-        links.scatter_information(share.model, local, share.edit(self.name))
+    def scatter(self, partition: Partition, links: Links, local: Local) -> None:
+        links.scatter_information(partition.model, local, partition.edit(INFORMATION))
 
 
 @dataclass(frozen=True)
@@ -71,13 +72,12 @@ class Smooth:
     relative whose value its records take."""
 
     count: int  # in one set
-    name = "smooth"
 
     def form(self, model: Model) -> Form:
         return Form(self.count * len(model.relatives), self.count, np.float32)
 
-    def gather(self, share: Share, links: Links, local: Local) -> None:
-        model, smooth = share.model, share[self.name]
+    def gather(self, partition: Partition, links: Links, local: Local) -> None:
+        model, smooth = partition.model, partition[SMOOTH]
         relatives = list(model.relatives)
         local.animals[:], local.others[:] = 0.0, 0.0
         for term, at, rows in links.terms(model):

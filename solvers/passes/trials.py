@@ -12,14 +12,14 @@ import numpy as np
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes import imputation
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.pedigree.genes import inherit
 
-Values = Callable[[Share, int], Floats]  # a chunk's canonical records, given its number
+Values = Callable[[Partition, int], Floats]  # a chunk's canonical records, given its number
 
 
 class Trial(NamedTuple):
@@ -27,8 +27,8 @@ class Trial(NamedTuple):
     values: Values
 
 
-def _real(share: Share, _: int) -> Floats:
-    values: Floats = share["values"]
+def _real(partition: Partition, _: int) -> Floats:
+    values: Floats = partition.values
     return values
 
 
@@ -52,7 +52,7 @@ def project(
     equations: Equations,
     trials: Sequence[Trial],
     xs: Sequence[Vector],
-    use: Callable[[Share, Floats], Any],
+    use: Callable[[Partition, Floats], Any],
 ) -> list[list[Any]]:
     """By chunk and trial: what `use` makes of the records' inv(R) (y - W x), on the traits' own
     scale. At the solutions that is REML's P y."""
@@ -73,40 +73,42 @@ def express_errors(
             equations.coupling.express(out, out)
 
 
-def _gradients(share: Share, *given: Any) -> tuple[list[Local], None]:
+def _gradients(partition: Partition, *given: Any) -> tuple[list[Local], None]:
     *fitted, k, values = given
-    chunk, weighting, pairs = share["chunk"], share["weighting"], zip(fitted, values, strict=True)
-    return [imputation.gradient(chunk, weighting, x, y(share, k))[0] for x, y in pairs], None
+    chunk, weighting, pairs = partition.chunk, partition.weighting, zip(fitted, values, strict=True)
+    return [imputation.gradient(chunk, weighting, x, y(partition, k))[0] for x, y in pairs], None
 
 
-def _project(share: Share, *given: Any) -> tuple[list[Local], list[Any]]:
+def _project(partition: Partition, *given: Any) -> tuple[list[Local], list[Any]]:
     *fitted, k, values, use = given
     outcomes = []
     for x, y in zip(fitted, values, strict=True):
-        each = np.empty(share["values"].shape)
-        imputation.gradient(share["chunk"], share["weighting"], x, y(share, k), each)
-        outcomes.append(use(share, each @ -share.model.residual.transform))
+        each = np.empty(partition.values.shape)
+        imputation.gradient(partition.chunk, partition.weighting, x, y(partition, k), each)
+        outcomes.append(use(partition, each @ -partition.model.residual.transform))
     return [], outcomes
 
 
 def simulated(equations: Equations, truth: Vector, key: tuple[int, int]) -> Trial:
     """Draws the random effects into `truth`. The same `key` gives the same numbers, whatever the
     covariances, and wherever the partitions are."""
-    team = equations.team
-    team.flush()
-    _draw(team.trunk, truth, key, (0, None))
-    of_trunk = team.trunk.model.part(team.trunk[truth.name], ANIMALS).copy()
-    team.each(_draw, truth, key, own=lambda k: (k + 1, taken(of_trunk, equations.borrowed[k])))
+    partitions = equations.partitions
+    partitions.flush()
+    _draw(partitions.trunk, truth, key, (0, None))
+    of_trunk = partitions.trunk.model.part(partitions.trunk[truth], ANIMALS).copy()
+    partitions.each(
+        _draw, truth, key, own=lambda k: (k + 1, taken(of_trunk, equations.borrowed[k]))
+    )
     if equations.coupling:
         equations.coupling.make_draw(truth)
     return Trial(truth, partial(_noise, key))
 
 
 def _draw(
-    share: Share, out: Vector, key: tuple[int, int], given: tuple[int, Floats | None]
+    partition: Partition, out: Vector, key: tuple[int, int], given: tuple[int, Floats | None]
 ) -> None:
     """`given` is the owner's number, and its borrowed rows."""
-    model, (owner, borrowed), vector = share.model, given, share.blank(out.name)
+    model, (owner, borrowed), vector = partition.model, given, partition.blank(out)
     np.random.default_rng([*key, 0, owner]).standard_normal(out=vector)
     for b in (b for b, block in enumerate(model.blocks) if block.prior.fixed):
         model.part(vector, b)[:] = 0.0
@@ -122,11 +124,11 @@ def _draw(
     inherit(pedigree, rows, None, model.inherited)
 
 
-def _noise(key: tuple[int, int], share: Share, k: int) -> Floats:
+def _noise(key: tuple[int, int], partition: Partition, k: int) -> Floats:
     """The residuals, and the absorbed effect if it is random."""
-    model, chunk, random = share.model, share["chunk"], np.random.default_rng([*key, 1, k])
+    model, chunk, random = partition.model, partition.chunk, np.random.default_rng([*key, 1, k])
     records, residual = chunk.records, model.residual
-    noise = random.standard_normal(share["values"].shape)
+    noise = random.standard_normal(partition.values.shape)
     roots = residual.transform @ np.linalg.cholesky(residual.covariances)
     if len(roots) == 1:
         noise = noise @ roots[0].T

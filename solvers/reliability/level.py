@@ -10,10 +10,13 @@ genetic coordinates, `width`, and `start` and `stop` bound the rows of the pedig
 """
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Floats, Singles, Width, kernel, size, vector
+from canonblup.solvers.iteration.conjugate import conjugate_gradients
+from canonblup.solvers.kernels.compiled import Flags, Floats, Singles, Width, kernel, size, vector
 from canonblup.solvers.kernels.threads import Threads
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.pedigree.relationship import multiply
@@ -36,37 +39,43 @@ class Level:
 
 def common_level(walk: Walk, width: Width, information: Singles) -> Level:
     """`information` is each animal's own, on each coordinate."""
-    h, s = _response(walk, width, information)
-    return Level(h, _ratio(np.ones(len(s)), s))
-
-
-def _response(walk: Walk, width: Width, information: Singles) -> tuple[Singles, Floats]:
-    """h and s, by conjugate gradients on (inv(A) + D) h = D 1. The error in s is quadratic."""
-    rows, n = information.shape
-    blocks = np.zeros((rows, packed(n)), np.float32)
-    blocks[:, packed_diagonal(n)] = information
-    sweep = Sweep(walk.pedigree, width, width, blocks)
-    residual = information.astype(np.float64)
-    h, direction, work = np.zeros_like(information), np.zeros((rows, n)), np.empty((rows, n))
-    s, last = np.einsum("ij->j", residual), np.ones(n)
-    for _ in range(_MOST_ROUNDS):
-        sweep.solve(residual, work)
-        length = _dots(width, residual, work)
-        walk.threads.over(rows, _new_direction, width, _ratio(length, last), work, direction)
-        multiply(walk.pedigree, width, width, direction, work)
-        walk.threads.over(rows, _add_data, width, information, direction, work)
-        step = _ratio(length, _dots(width, direction, work))
-        walk.threads.over(rows, _advance, width, step, direction, work, h, residual)
-        s, last = s - step * length, length
-        if np.all(step * length <= _SETTLED * s):
+    response, s = _Response(walk, width, information), information.sum(axis=0, dtype=float)
+    for step in islice(conjugate_gradients(response, len(s), 1e-30), _MOST_ROUNDS):
+        s = s - step.gain  # its error is quadratic in that of h
+        if np.all(step.gain <= _SETTLED * s):
             break
-    return h, s
+    return Level(response.h, np.divide(1.0, s, out=np.zeros(len(s)), where=s > 1e-30))
 
 
-def _ratio(above: Floats, below: Floats) -> Floats:
-    """0 for a coordinate on which there are no data."""
-    ratio: Floats = np.divide(above, below, out=np.zeros(len(above)), where=below > 1e-30)
-    return ratio
+class _Response:
+    """(inv(A) + D) h = D 1 as a `conjugate.Problem`, with a right-hand side for each coordinate. It
+    keeps the residual, which is the gradient with its sign changed."""
+
+    def __init__(self, walk: Walk, width: Width, information: Singles) -> None:
+        rows, n = information.shape
+        blocks = np.zeros((rows, packed(n)), np.float32)
+        blocks[:, packed_diagonal(n)] = information
+        self._pedigree, self._width, self._information = walk.pedigree, width, information
+        self._sweep = Sweep(walk.pedigree, width, width, blocks)
+        self._over = partial(walk.threads.over, rows)
+        self._residual, self.h = information.astype(np.float64), np.zeros_like(information)
+        self._direction, self._work = np.zeros((rows, n)), np.empty((rows, n))
+
+    def precondition(self, active: Flags) -> Floats:
+        self._sweep.solve(self._residual, self._work)
+        return _dots(self._width, self._residual, self._work)
+
+    def multiply(self, active: Flags, beta: Floats) -> Floats:
+        width, direction, work = self._width, self._direction, self._work
+        self._over(_new_direction, width, beta, work, direction)
+        multiply(self._pedigree, width, width, direction, work)
+        self._over(_add_data, width, self._information, direction, work)
+        return _dots(width, direction, work)
+
+    def advance(self, active: Flags, alpha: Floats) -> None:
+        self._over(
+            _advance, self._width, alpha, self._direction, self._work, self.h, self._residual
+        )
 
 
 @kernel

@@ -27,7 +27,7 @@ from canonblup.solvers.kernels.vectors import put_rows
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.residual import observed, unscaled
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.chunk import Chunk, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
@@ -115,7 +115,9 @@ def own_information(
             put_rows(cells.sums, np.ascontiguousarray(cells.keys[:, 0]), True, own)
 
     chunks = len(equations.layout.footprints)
-    equations.team.visit(_chunk_cells, effects, design, own=send, receive=receive, count=chunks)
+    equations.partitions.visit(
+        _chunk_cells, effects, design, own=send, receive=receive, count=chunks
+    )
     n = model.inherited * any(effect.named for effect in design.effects)
     as_named = np.zeros((len(pedigree), n, n), np.float32)
     if design.effects:
@@ -140,7 +142,7 @@ def _add_up_levels(equations: Equations, pedigree: Pedigree, effects: _Effects) 
                 absorption.merge_levels(rows, outcome[0][at], outcome[1][at], totals[b], only[b])
 
     if blocks:
-        equations.team.visit(
+        equations.partitions.visit(
             _chunk_totals,
             effects,
             own=lambda k: _kin(pedigree, _animals(equations, k)),
@@ -218,8 +220,8 @@ def _records(effects: _Effects, chunk: Chunk) -> Records:
     return Records(*chunk.records[:4], chunk.records.basis, effects.repeatability, precision, view)
 
 
-def _chunk_totals(share: Share, effects: _Effects, kin: Ints) -> tuple[Floats, Ints]:
-    chunk = share["chunk"]
+def _chunk_totals(partition: Partition, effects: _Effects, kin: Ints) -> tuple[Floats, Ints]:
+    chunk = partition.chunk
     totals = np.zeros((chunk.rows[1], effects.variance.size + 2))
     only = np.full((chunk.rows[1], KIN), UNSEEN, np.int32)
     covered = effects.covered[list(chunk.slots)] & (len(chunk.absorbed) > 0)
@@ -229,9 +231,12 @@ def _chunk_totals(share: Share, effects: _Effects, kin: Ints) -> tuple[Floats, I
 
 
 def _chunk_cells(
-    share: Share, effects: _Effects, design: CellDesign, sent: tuple[Ints, Floats, Flags, Rows]
+    partition: Partition,
+    effects: _Effects,
+    design: CellDesign,
+    sent: tuple[Ints, Floats, Flags, Rows],
 ) -> Cells:
-    chunk, (kin, totals, nested, rows) = share["chunk"], sent
+    chunk, (kin, totals, nested, rows) = partition.chunk, sent
     t, animals = len(effects.variance), kin.shape[1]
     cell, keys, functions = find_cells(design, chunk, rows)
     sums = np.zeros((len(keys), columns_for(design.wide)), np.float32)

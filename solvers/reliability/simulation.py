@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from canonblup.solvers.iteration.block_cg import AT_ONCE, Accuracy, BlockCG
 from canonblup.solvers.iteration.coarse import Times
-from canonblup.solvers.iteration.together import AT_ONCE, Accuracy, Together
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints, Singles
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.passes.equations import Equations
@@ -32,7 +32,7 @@ class Squares(NamedTuple):
 
 def mean_squares(equations: Equations, times: Times, outputs: Floats) -> Squares:
     """`outputs` loads the genetic coordinates."""
-    model, solver = equations.model, Together(equations, times)
+    model, solver = equations.model, BlockCG(equations, times)
     rows, genotyped = len(model.pedigree), model.genetic.genotyped
     slopes = np.zeros((len(outputs), rows * (genotyped is not None)), np.float32)
     errors, solutions = np.zeros((2, 2, len(outputs), rows), np.float32)
@@ -60,7 +60,7 @@ def mean_squares(equations: Equations, times: Times, outputs: Floats) -> Squares
 
 
 def _common_error(
-    solver: Together, outputs: Floats, genotyped: Flags, slopes: Singles, explained: Singles
+    solver: BlockCG, outputs: Floats, genotyped: Flags, slopes: Singles, explained: Singles
 ) -> None:
     """Fills in each animal's regression on the mean error of the genotyped ones, and the variance
     that this explains. A sample holds only one draw of that error, so it is solved for."""

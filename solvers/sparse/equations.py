@@ -23,9 +23,9 @@ from scipy import sparse
 
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints, kernel
 from canonblup.solvers.sparse import cholesky
-from canonblup.solvers.sparse.assembly import Incidence, Levels, Records
 from canonblup.solvers.sparse.ordering import fill_reducing
 from canonblup.solvers.sparse.symbolic import Pattern
+from canonblup.solvers.sparse.terms import Incidence, Levels, Records
 
 _DEPENDENT = 1e-9  # a fixed equation's pivot, as a share of its diagonal element
 

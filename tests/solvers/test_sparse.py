@@ -9,9 +9,10 @@ from canonblup.io.model.reading import load_model
 from canonblup.job.job import open_job
 from canonblup.job.options import Options
 from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.sparse.assembly import Incidence, Levels, Records, indicators
+from canonblup.solvers.sparse.assembly import indicators
 from canonblup.solvers.sparse.equations import SparseEquations
 from canonblup.solvers.sparse.ordering import fill_reducing
+from canonblup.solvers.sparse.terms import Incidence, Levels, Records
 from canonblup.stages.prepare.covariances import covariances
 from canonblup.stages.prepare.data import prepare
 from canonblup.stages.prepare.sparse_terms import read_terms

@@ -20,8 +20,8 @@ from canonblup.solvers.reml.ai.likelihood import Likelihood
 from canonblup.solvers.reml.ai.search import climb
 from canonblup.solvers.reml.fit import Fit, Iterate
 from canonblup.solvers.reml.space import Space
-from canonblup.solvers.sparse.assembly import Incidence, Levels
 from canonblup.solvers.sparse.equations import SparseEquations
+from canonblup.solvers.sparse.terms import Incidence, Levels
 from canonblup.stages.prepare.covariances import unit_covariances
 from canonblup.stages.prepare.data import Data, sample_records
 from canonblup.stages.prepare.sparse_terms import assembly_bytes, read_terms

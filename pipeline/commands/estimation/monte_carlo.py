@@ -12,12 +12,12 @@ from canonblup.io.location import digest
 from canonblup.io.model.components import components
 from canonblup.io.store.manifest import Entry
 from canonblup.job.job import Job, log
-from canonblup.solvers.iteration.together import VECTORS, Accuracy, StalledError
+from canonblup.solvers.iteration.block_cg import VECTORS, Accuracy, StalledError
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.reml.ai.search import Maximum
 from canonblup.solvers.reml.fit import Fit, Iterate, pack
-from canonblup.solvers.reml.monte_carlo.scores import KEPT, Home, Scores, Structure
+from canonblup.solvers.reml.monte_carlo.scores import KEPT, Coordinates, Scores, Structure
 from canonblup.solvers.reml.monte_carlo.search import FIRST_SAMPLES, SMALL, Root, Search, State
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import unit_covariances
@@ -45,7 +45,7 @@ def fit(job: Job, data: Data, seed: int, most_rounds: int) -> Fit:
     classes = max(len(model.residual_classes), 1)
     # Without any random effect, the solutions are those of least squares.
     plain = (
-        [np.zeros((home.columns.stop - home.columns.start,) * 2) for home in structure.homes],
+        [np.zeros((place.columns.stop - place.columns.start,) * 2) for place in structure.places],
         np.tile(np.diag(structure.deviations**2), (classes, 1, 1)),
     )
     system = replace(system, model=system.model.with_numbers(*structure.numbers(*plain)))
@@ -91,14 +91,14 @@ def forget(job: Job) -> None:
 
 def _structure(job: Job, data: Data, system: System) -> Structure:
     file, model = job.model, system.model
-    homes = [Home(ANIMALS, slice(0, model.inherited))] * bool(file.genetic)
+    places = [Coordinates(ANIMALS, slice(0, model.inherited))] * bool(file.genetic)
     for effect in file.random:
         b, first = (
             (ANIMALS, model.inherited) if effect is file.permanent else (system.block_of(effect), 0)
         )
-        homes.append(Home(b, slice(first, model.blocks[b].width)))
+        places.append(Coordinates(b, slice(first, model.blocks[b].width)))
     spreads = [data.census.moments[f"y{j}"].deviation or 1.0 for j in range(len(file.traits))]
-    return Structure(model, homes, np.array(spreads) * data.census.mean_weight**0.5)
+    return Structure(model, places, np.array(spreads) * data.census.mean_weight**0.5)
 
 
 def _least_squares(
@@ -106,7 +106,7 @@ def _least_squares(
 ) -> tuple[Floats, Floats]:
     """The SD of a record of weight 1 about the fixed effects, and the traits' correlations. The
     simulated records show how many degrees of freedom those effects leave."""
-    accuracy, first, scale = Accuracy(0.0, 1e-14), len(structure.homes), structure.deviations
+    accuracy, first, scale = Accuracy(0.0, 1e-14), len(structure.places), structure.deviations
     squares = sum(scores.move(*plain, accuracy)[first:], np.zeros(1)) * np.outer(scale, scale)
     samples = scores.samples(range(FIRST_SAMPLES), Accuracy(0.0, 1e-8))
     scores.forget()

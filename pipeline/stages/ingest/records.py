@@ -109,7 +109,8 @@ class RecordCleaner:
                 found.append(problems(file, batch.rows[at], animal.gather(at), reasons))
                 pattern &= ~lost
 
-        used, faults = pattern != 0, []
+        used = pattern != 0
+        faults: list[Fault] = []
         columns: dict[str, Any] = {"row": batch.rows, "pattern": pattern}
         for j, name in enumerate(traits):
             values = batch.numbers[name]

@@ -8,7 +8,8 @@ from canonblup.job.memory import sparse_assembly_bytes
 from canonblup.solvers.genomic.dense import correction, dense_bytes
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.passes.chunk import column_names
-from canonblup.solvers.sparse.assembly import Incidence, Levels, Records, assemble
+from canonblup.solvers.sparse.assembly import assemble
+from canonblup.solvers.sparse.terms import Incidence, Levels, Records
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.quality import streamed

@@ -13,7 +13,7 @@ from canonblup.solvers.iteration.driver import Ending, Round, Settings, Solver
 from canonblup.solvers.iteration.rounds import Spectrum
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.effects import ANIMALS, Model
-from canonblup.solvers.partitions.team import PartitionsLostError
+from canonblup.solvers.partitions.partitions import PartitionsLostError
 from canonblup.solvers.passes.equations import Eliminated
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.stages.partition import Partitioned
@@ -133,7 +133,7 @@ class _Solve:
             ending = solver.solve_records(self._x, limit, self._spectrum, self._watch)
         except KeyboardInterrupt:
             if equations.passes > 2:
-                equations.team.cancel()
+                equations.partitions.cancel()
                 self._parts.sites.hurry()
                 with suppress(PartitionsLostError, InputError):
                     self._checkpoint()

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
-from canonblup.solvers.sparse.assembly import Incidence, Levels, Records
 from canonblup.solvers.sparse.equations import SparseEquations
+from canonblup.solvers.sparse.terms import Incidence, Levels, Records
 
 _FEW = 200  # levels of a regression that can all be eliminated last at no cost
 

@@ -17,21 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from canonblup.solvers.iteration.block_cg import AT_ONCE, Accuracy, BlockCG
 from canonblup.solvers.iteration.coarse import Times
-from canonblup.solvers.iteration.together import AT_ONCE, Accuracy, Together
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.residual import Residual
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.partition import Key, Partition
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.passes.trials import REAL, Trial, project, simulated
 
-_PROJECTED = "projected"  # a chunk's P y
+_PROJECTED = Key[Floats]("projected")  # a chunk's P y
 KEPT = 64  # samples whose solutions start their next solves
 
 
-class Home(NamedTuple):
+class Coordinates(NamedTuple):
     """Where a random effect's coordinates are."""
 
     block: int
@@ -43,14 +43,14 @@ class Structure:
     """A model whose loadings only select rows of the covariance matrices."""
 
     model: Model
-    homes: list[Home]  # of the random components; the residual's classes follow them
+    places: list[Coordinates]  # of the random components; the residual's classes follow them
     deviations: Floats  # of the traits, roughly
 
     def turns(self, matrices: Sequence[Floats]) -> dict[int, Floats]:
         """By block: the matrices of the random components, each in its place."""
         blocks = self.model.blocks
         turns = {b: np.zeros((of.width,) * 2) for b, of in enumerate(blocks) if not of.prior.fixed}
-        for (block, columns), matrix in zip(self.homes, matrices, strict=True):
+        for (block, columns), matrix in zip(self.places, matrices, strict=True):
             turns[block][columns, columns] = matrix
         if self.model.single_step:
             turns[self.model.markers][:] = matrices[0]
@@ -74,10 +74,10 @@ class Scores:
         self._equations, self._times = equations, times
         self._structure, self._seed = structure, seed
         self._solutions: dict[int, Vector] = {}  # by sample, and -1 for the real records
-        self._trunk: Share | None = None
+        self._trunk: Partition | None = None
         absorbed = structure.model.design.absorbed
         term = structure.model.term_of(absorbed) if absorbed else None
-        blocks = [home.block for home in structure.homes]
+        blocks = [place.block for place in structure.places]
         # The component that chunks absorb, if any, and the traits that it acts on.
         self._absorbed = blocks.index(term.block) if term and term.block in blocks else None
         self._acts = term.loading if term and self._absorbed is not None else None
@@ -85,10 +85,10 @@ class Scores:
     def move(self, roots: Sequence[Floats], residuals: Floats, accuracy: Accuracy) -> list[Floats]:
         """Takes other covariances, with a root L of each random one. Returns each M(y, y)."""
         equations = self._equations
-        if self._trunk is not equations.team.trunk:  # the partitions were built anew
-            self._solutions, self._trunk = {}, equations.team.trunk
+        if self._trunk is not equations.partitions.trunk:  # the partitions were built anew
+            self._solutions, self._trunk = {}, equations.partitions.trunk
         equations.reweigh(*self._structure.numbers(roots, residuals))
-        self._solver = Together(equations, self._times)
+        self._solver = BlockCG(equations, self._times)
         self._inverses = [np.linalg.pinv(root, 1e-12) for root in roots]
         self._real = self._solution(-1)
         self._solver.solve([REAL], [self._real], accuracy)
@@ -138,24 +138,26 @@ class Scores:
         turns = [
             inverse @ of @ inverse.T for inverse, of in zip(self._inverses, change, strict=False)
         ]
-        self._equations.team.everywhere(_turn, self._real, self._structure.turns(turns), truth)
+        self._equations.partitions.everywhere(
+            _turn, self._real, self._structure.turns(turns), truth
+        )
         of_levels = None if acts is None else acts @ change[self._absorbed or 0] @ acts.T
         return Trial(truth, partial(_variate_values, np.array(change[count:]), of_levels))
 
     def _products(
         self, trials: list[Trial], xs: list[Vector], with_real: bool
     ) -> list[list[Floats]]:
-        equations, homes, found = self._equations, self._structure.homes, []
+        equations, places, found = self._equations, self._structure.places, []
         by_chunk = project(equations, trials, xs, partial(_record_products, with_real, self._acts))
         for k, x in enumerate(xs):
             other = self._real if with_real else x
             with equations.scratch(1) as (weighted,):
                 equations.prior(x, weighted)
-                by_owner = equations.team.everywhere(_block_products, other, weighted)
-            equations.team.flush()
+                by_owner = equations.partitions.everywhere(_block_products, other, weighted)
+            equations.partitions.flush()
             sums = [
-                np.sum([of[home.block] for of in by_owner], axis=0)[home.columns, home.columns]
-                for home in homes
+                np.sum([of[place.block] for of in by_owner], axis=0)[place.columns, place.columns]
+                for place in places
             ]
             if coupling := equations.coupling:
                 sums[0] += by_owner[-1][equations.model.markers] + coupling.between(other, x)
@@ -169,63 +171,65 @@ class Scores:
         return found
 
 
-def _keep(share: Share, projected: Floats) -> None:
-    share[_PROJECTED] = projected
+def _keep(partition: Partition, projected: Floats) -> None:
+    partition[_PROJECTED] = projected
 
 
-def _turn(share: Share, x: Vector, turns: dict[int, Floats], out: Vector) -> None:
-    model, result = share.model, share.edit(out.name)
+def _turn(partition: Partition, x: Vector, turns: dict[int, Floats], out: Vector) -> None:
+    model, result = partition.model, partition.edit(out)
     for b, turn in turns.items():
-        np.matmul(model.part(share[x.name], b), turn, out=model.part(result, b))
+        np.matmul(model.part(partition[x], b), turn, out=model.part(result, b))
 
 
-def _block_products(share: Share, x: Vector, weighted: Vector) -> dict[int, Floats]:
-    model, blocks = share.model, enumerate(share.model.blocks)
+def _block_products(partition: Partition, x: Vector, weighted: Vector) -> dict[int, Floats]:
+    model, blocks = partition.model, enumerate(partition.model.blocks)
     return {
-        b: model.part(share[x.name], b).T @ model.part(share[weighted.name], b)
+        b: model.part(partition[x], b).T @ model.part(partition[weighted], b)
         for b, block in blocks
         if b == ANIMALS or not block.prior.fixed
     }
 
 
-def _by_level(share: Share, rows: Floats) -> Floats:
+def _by_level(partition: Partition, rows: Floats) -> Floats:
     """Sums over the records of each absorbed level."""
-    chunk = share["chunk"]
+    chunk = partition.chunk
     sums: Floats = np.add.reduceat(rows, chunk.records.bounds[:-1])[: len(chunk.absorbed)]
     return sums
 
 
-def _per_root_weight(share: Share, rows: Floats) -> Floats:
+def _per_root_weight(partition: Partition, rows: Floats) -> Floats:
     """Records x traits, each over the root of its weight."""
-    records, scales = share["chunk"].records, share["chunk"].kinds.scales
-    if share.model.design.scaled:
+    records, scales = partition.chunk.records, partition.chunk.kinds.scales
+    if partition.model.design.scaled:
         rows = rows / scales[records.kind]
     return rows / np.sqrt(records.weight)[:, None] if len(records.weight) else rows
 
 
 def _record_products(
-    with_real: bool, acts: Floats | None, share: Share, projected: Floats
+    with_real: bool, acts: Floats | None, partition: Partition, projected: Floats
 ) -> tuple[Floats, Floats | None]:
     """M for each residual class, and for the absorbed levels."""
-    chunk, other = share["chunk"], share[_PROJECTED] if with_real else projected
-    count = len(share.model.residual.covariances)
-    left, right = (_per_root_weight(share, of) for of in (other, projected))
+    chunk, other = partition.chunk, partition[_PROJECTED] if with_real else projected
+    count = len(partition.model.residual.covariances)
+    left, right = (_per_root_weight(partition, of) for of in (other, projected))
     classes = chunk.kinds.residual_class[chunk.records.kind]
     rows = [classes == c for c in range(count)] if count > 1 else [slice(None)]
     of_levels = None
     if acts is not None:
-        of_levels = acts.T @ _by_level(share, other).T @ _by_level(share, projected) @ acts
+        of_levels = acts.T @ _by_level(partition, other).T @ _by_level(partition, projected) @ acts
     return np.array([left[at].T @ right[at] for at in rows]), of_levels
 
 
-def _variate_values(residuals: Floats, of_levels: Floats | None, share: Share, _: int) -> Floats:
-    chunk, projected = share["chunk"], share[_PROJECTED]
+def _variate_values(
+    residuals: Floats, of_levels: Floats | None, partition: Partition, _: int
+) -> Floats:
+    chunk, projected = partition.chunk, partition[_PROJECTED]
     values, classes = np.zeros(projected.shape), chunk.kinds.residual_class[chunk.records.kind]
     for c in np.flatnonzero(residuals.any(axis=(1, 2))):
-        values += (classes == c)[:, None] * _per_root_weight(share, projected) @ residuals[c]
-    values = _per_root_weight(share, values)
+        values += (classes == c)[:, None] * _per_root_weight(partition, projected) @ residuals[c]
+    values = _per_root_weight(partition, values)
     if of_levels is not None and len(chunk.absorbed):
         values += np.repeat(
-            _by_level(share, projected) @ of_levels, np.diff(chunk.records.bounds), 0
+            _by_level(partition, projected) @ of_levels, np.diff(chunk.records.bounds), 0
         )
-    return values @ share.model.residual.transform.T
+    return values @ partition.model.residual.transform.T

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from canonblup.solvers.iteration.together import Accuracy
+from canonblup.solvers.iteration.block_cg import Accuracy
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.reml.ai.information import regular
 from canonblup.solvers.reml.ai.likelihood import Slope

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import canonblup
-from canonblup.engine.spill import Partition, SpillFile
+from canonblup.engine.spill import SpillFile, SpillingPartition
+from canonblup.solvers.partitions.partition import Key
 from populations import population
 
 FEATURES = ("gaps", "trait_effects", "covariates", "weights", "random", "groups", "maternal")
@@ -70,13 +71,13 @@ def test_dasks_temporary_directory_takes_the_spill(tmp_path):
 
 def test_the_file_does_not_grow_with_the_rounds(tmp_path):
     disk = SpillFile(str(tmp_path))
-    partition = Partition(None, disk)
-    partition["x"], sizes = np.zeros(1000), set()
+    partition = SpillingPartition(None, disk)
+    partition[Key("x")], sizes = np.zeros(1000), set()
     for _ in range(5):
-        partition.edit("x")[:] += 1
+        partition.edit(Key("x"))[:] += 1
         partition.spill()
         sizes.add(disk.size)
-    assert partition["x"].tolist() == [5] * 1000
+    assert partition[Key("x")].tolist() == [5] * 1000
     assert len(sizes) == 1
     assert not list(tmp_path.iterdir())
     disk.close()

@@ -1,6 +1,6 @@
 """Has the trunk and the partitions take steps together.
 
-A step is a function of a `Share`. Steps are queued, and go out in one batch when an outcome is
+A step is a function of a `Partition`. Steps are queued, and go out in one batch when an outcome is
 needed, so a round of an iteration costs a few exchanges however many steps it has. The trunk takes
 its steps after the partitions have taken theirs. Outcomes are summed in the partitions' order, so
 neither threads nor workers can change a result.
@@ -9,8 +9,8 @@ neither threads nor workers can change a result.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from canonblup.solvers.partitions.post import Direction
-from canonblup.solvers.partitions.share import Share
+from canonblup.solvers.partitions.halo import Direction
+from canonblup.solvers.partitions.partition import Partition
 
 
 class PartitionsLostError(Exception):
@@ -26,7 +26,7 @@ class Step(NamedTuple):
 Receive = Callable[[int, Any], None]  # takes a partition's number and its outcome
 
 
-class Mail(NamedTuple):
+class Exchange(NamedTuple):
     names: list[str]
     direction: Direction
 
@@ -41,16 +41,16 @@ class Sites(Protocol):
         """Makes all partitions anew, and empty."""
 
     def run(
-        self, steps: list[Step], among: Sequence[int], mail: Mail | None, receive: Receive
+        self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, receive: Receive
     ) -> None:
-        """Each of these partitions takes the steps in turn, and then the `mail` is carried. The
+        """Each of these partitions takes the steps in turn, and then halos are exchanged. The
         lists of their outcomes are received one at a time, in order, maybe on another thread."""
 
 
-class Team:
+class Partitions:
     def __init__(self, sites: Sites, count: int, tiles: int) -> None:
         """The sites hold the tiles of genotypes as further partitions, after the first `count`."""
-        self.sites, self.count, self.trunk, self._tiles = sites, count, Share(), tiles
+        self.sites, self.count, self.trunk, self._tiles = sites, count, Partition(), tiles
         self._steps: list[tuple[Step, Receive]] = []
         self._actions: list[Callable[[], object]] = []
 
@@ -77,7 +77,7 @@ class Team:
         self.then(lambda: outcomes.append(function(self.trunk, *arguments)))
         return outcomes
 
-    def flush(self, mail: Mail | None = None) -> None:
+    def flush(self, exchange: Exchange | None = None) -> None:
         steps, actions = self._steps, self._actions
         self.cancel()
 
@@ -86,7 +86,7 @@ class Team:
                 take(k, outcome)
 
         if steps:
-            self.sites.run([step for step, _ in steps], range(self.count), mail, receive)
+            self.sites.run([step for step, _ in steps], range(self.count), exchange, receive)
         for action in actions:
             action()
 

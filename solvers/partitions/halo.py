@@ -1,8 +1,9 @@
 """Carries rows between the partition that owns an animal and the chunks that it is recorded in.
 
-A *site* is a process that holds some partitions. It keeps the rows of all of them in one buffer for
-each kind of row: first what its own partitions post, then what came from each other site. A chunk
-collects its rows from there, and puts its answers in the same places.
+A chunk's *halo* is the rows of its animals that other partitions own. A *site* is a process that
+holds some partitions. It keeps their halos in one buffer for each kind of row: first what its own
+partitions send, then what came from each other site. A chunk collects its rows from there, and
+puts its answers in the same places.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ def _ranges(starts: Ints, lengths: Ints) -> Ints:
     return places
 
 
-class Post:
+class HaloBuffers:
     def __init__(self, counts: Ints, site_of: Ints, site: int) -> None:
         """`counts` is owners x chunks, and `site_of` is by partition."""
         counts = counts * (1 - np.eye(len(counts), dtype=counts.dtype))
@@ -46,8 +47,8 @@ class Post:
             for other in others
             for among in [np.ix_(here, site_of == other)]
         }
-        self.letterboxes = {
-            k: Letterbox(
+        self.halos = {
+            k: Halo(
                 self,
                 slice(starts[k, 0], starts[k, 0] + counts[k].sum()),
                 _ranges(starts[:, k], counts[:, k]),
@@ -85,19 +86,19 @@ class Post:
 
 
 @dataclass(frozen=True)
-class Letterbox:
-    """One partition's access to the post."""
+class Halo:
+    """One partition's access to the buffers."""
 
-    post: Post
-    own: slice  # the rows that it posts
+    buffers: HaloBuffers
+    own: slice  # the rows that it sends
     wanted: Ints  # the rows that its chunk needs
 
-    def posted(self, name: str, columns: int, kind: DTypeLike) -> Rows:
-        """To be filled before the post goes out; they hold the answers when it is back."""
-        return self.post.buffer(name, columns, kind)[self.own]
+    def outgoing(self, name: str, columns: int, kind: DTypeLike) -> Rows:
+        """To be filled before the exchange out; they hold the answers after the one back."""
+        return self.buffers.buffer(name, columns, kind)[self.own]
 
     def collect(self, name: str, out: Rows) -> None:
-        take_rows(self.post.buffer(name, out.shape[1], out.dtype), self.wanted, out)
+        take_rows(self.buffers.buffer(name, out.shape[1], out.dtype), self.wanted, out)
 
     def answer(self, name: str, rows: Rows) -> None:
-        put_rows(rows, self.wanted, False, self.post.buffer(name, rows.shape[1], rows.dtype))
+        put_rows(rows, self.wanted, False, self.buffers.buffer(name, rows.shape[1], rows.dtype))

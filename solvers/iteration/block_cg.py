@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from canonblup.solvers.iteration import methods
 from canonblup.solvers.iteration.coarse import Times
-from canonblup.solvers.iteration.rounds import descend
+from canonblup.solvers.iteration.conjugate import conjugate_gradients
+from canonblup.solvers.iteration.problem import mixed_model_problem
 from canonblup.solvers.iteration.survey import survey
 from canonblup.solvers.kernels.compiled import Floats
-from canonblup.solvers.partitions.share import Share
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.passes.trials import Trial, gradients
@@ -32,7 +30,7 @@ class Accuracy(NamedTuple):
     relative: float = 1e-24  # to that at the start
 
 
-class Together:
+class BlockCG:
     """For the equations' present covariances."""
 
     def __init__(self, equations: Equations, times: Times) -> None:
@@ -55,32 +53,8 @@ class Together:
             return equations.whole(xs[0])
 
     def _descend(self, xs: Sequence[Vector], slopes: list[Vector], accuracy: Accuracy) -> None:
-        equations, count = self.equations, len(xs)
-        with equations.scratch(count) as directions, equations.scratch(count) as work:
-            energy = np.array(
-                [self._solver.solve(*pair) for pair in zip(slopes, work, strict=True)]
-            )
-            enough = np.maximum(accuracy.absolute / _SLOWEST, accuracy.relative * energy)
-            before = np.full(count, np.inf)
-            for _ in range(_MOST_ROUNDS):
-                if not (active := np.flatnonzero(energy > enough).tolist()):
-                    return
-                for k in active:
-                    equations.combine(energy[k] / before[k], directions[k], 1.0, work[k])
-                curvatures = equations.products(
-                    [directions[k] for k in active], [work[k] for k in active]
-                )
-                for k, curvature in zip(active, curvatures, strict=True):
-                    before[k], energy[k] = energy[k], 0.0
-                    if curvature > 0:  # else only rounding error is left
-                        moved = directions[k], work[k], xs[k], slopes[k]
-                        equations.team.everywhere(_move, float(before[k] / curvature), *moved)
-                        energy[k] = self._solver.solve(slopes[k], work[k])
-        raise StalledError
-
-
-def _move(
-    share: Share, length: float, direction: Vector, product: Vector, x: Vector, gradient: Vector
-) -> None:
-    moved = share.edit(x.name), share.edit(gradient.name)
-    descend(length, share[direction.name], share[product.name], *moved)
+        limits = accuracy.absolute / _SLOWEST, accuracy.relative
+        with mixed_model_problem(self.equations, self._solver, xs, slopes) as problem:
+            for done, _ in enumerate(conjugate_gradients(problem, len(xs), *limits)):
+                if done >= _MOST_ROUNDS:
+                    raise StalledError
