@@ -7,7 +7,7 @@ QUICK := $(patsubst %,tests/solvers/test_%.py,methods partitions pedigree sparse
 	$(patsubst %,tests/pipeline/stages/test_%.py,bad_input index) \
 	$(patsubst %,tests/pipeline/commands/test_%.py,check rerun_comparison turkeys)
 
-.PHONY: demo quick test statistical lint types wheel docs oldest bench clean
+.PHONY: demo quick test slow statistical lint types wheel docs oldest bench clean
 
 .venv/runs: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -24,8 +24,13 @@ QUICK := $(patsubst %,tests/solvers/test_%.py,methods partitions pedigree sparse
 demo: .venv/runs
 	$(BIN)/canonblup demo
 
+# The tests start many processes, and PYTHONDONTWRITEBYTECODE would have each parse the source anew.
 test: .venv/ready
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/python -m compileall -q pipeline io solvers
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+slow: .venv/ready
+	EVERY_CASE=1 $(BIN)/pytest --numprocesses 2 -m 'not statistical'
 
 quick: .venv/ready
 	$(BIN)/pytest --numprocesses 2 --quiet $(QUICK)

@@ -39,7 +39,6 @@ _BY_NAME_ONLY = (
     genomic.dense,
     sampling.agreement,
     sampling.sampling,
-    sampling.unselected,
     exact.exact,
     speed.budget,
     speed.national,
@@ -60,7 +59,7 @@ def main() -> None:
     parser.add_argument(
         "--scale", type=float, default=1.0, help="multiplies every population's size, for a trial"
     )
-    parser.add_argument("--revision", default="8d87076", help="the git revision for `against`")
+    parser.add_argument("--revision", default="d20ce94", help="the git revision for `against`")
     given = parser.parse_args()
     if unknown := set(given.names) - set(known):
         parser.error(f"unknown benchmark: {', '.join(unknown)}")

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from benchmarks import baseline
 from benchmarks.bench import Bench, Run, first_trait, table, variant
-from canonblup.commands import draws
+from canonblup.commands.simulation import draws
 
 
 def _bare(model: dict[str, Any]) -> None:
@@ -60,10 +60,6 @@ def agreement(bench: Bench) -> None:
 
 
 def sampling(bench: Bench) -> None:
-    _sampled(bench, "`dairy` 1,000,000", bench.workload("dairy", 1_000_000))
-
-
-def unselected(bench: Bench) -> None:
     """`dairy` selects on values that no record shows, and hides some selected sires, which biases
     REML itself. Here its records are drawn anew, from the very model that is fitted."""
     model, random = bench.workload("dairy", 1_000_000), np.random.default_rng(1)
@@ -83,14 +79,9 @@ def unselected(bench: Bench) -> None:
     drawn = (0 * records[trait] + y[:, j] for j, trait in enumerate(spec["traits"]))
     records.with_columns(drawn).write_parquet(model.parent / "unselected.parquet")
     model = variant(model, "unselected", lambda of: of["records"].update(path="unselected.parquet"))
-    _sampled(bench, "`dairy` 1,000,000 without selection", model)
-
-
-def _sampled(bench: Bench, name: str, model: Path) -> None:
     cold, found = bench.timed(model), _fit(bench, model, "monte-carlo", "--memory", "4GB")
     row = [f"{found.seconds / cold.seconds:.0f}", f"{found.gigabytes:.2f}", *_figures(found)]
-    table(f"Monte Carlo on {name}", ["Cold runs", "Peak GB", *_HEADER], [row])
-    spec = tomllib.loads(model.read_text())
+    table("Monte Carlo on `dairy` 1,000,000", ["Cold runs", "Peak GB", *_HEADER], [row])
     truth = [np.array(spec[of]["covariance"])[np.tril_indices(4)] for of in ("genetic", "residual")]
     scores = (_of(found, "covariance") - np.concatenate(truth)) / _of(found, "standard_error")
     print("\nEstimate less truth, in standard errors:", *scores.round(1))

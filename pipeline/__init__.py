@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from canonblup.commands.evaluation.run import Evaluation, run
     from canonblup.commands.importing import import_blupf90
     from canonblup.commands.prediction import Prediction, predict
-    from canonblup.commands.simulation import simulate
+    from canonblup.commands.simulation.command import simulate
     from canonblup.commands.validation.validate import Validation, validate
     from canonblup.io.blupf90.conversion import Conversion
 
@@ -52,7 +52,7 @@ _MODULES = {
     "predict": "commands.prediction",
     "reml": "commands.estimation.reml",
     "run": "commands.evaluation.run",
-    "simulate": "commands.simulation",
+    "simulate": "commands.simulation.command",
     "validate": "commands.validation.validate",
 }
 

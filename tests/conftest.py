@@ -1,9 +1,14 @@
+import gc
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Idle BLAS threads spin, and would take the core of the other test process.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile(
     "seeded",
@@ -17,6 +22,11 @@ settings.load_profile("seeded")
 pytest_plugins = ["s3_server"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_collection_finish():
+    """The loaded libraries hold no garbage, so the collector need not go through them again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

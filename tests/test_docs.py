@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from tiers import slow
 from typer.testing import CliRunner
 
 import canonblup
@@ -70,11 +71,12 @@ def test_worked_model_shows_its_files(example):
     }
 
 
-def test_worked_model_shows_its_output(example, cli, tmp_path):
+def test_worked_model_shows_its_output(example, tmp_path, monkeypatch):
     shutil.copytree(example, tmp_path, dirs_exist_ok=True)
     (command,) = blocks(WORKED, "sh")
-    done = cli(*shlex.split(command)[1:], cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    monkeypatch.chdir(tmp_path)
+    done = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
     for name, shown in zip(("breeding_values", "effects"), shown_tables(example), strict=True):
         written = pl.read_csv(tmp_path / f"results/{name}.csv", schema_overrides=shown.schema)
         assert written.columns == shown.columns
@@ -132,7 +134,7 @@ def test_named_functions_exist(page):
     assert len(named) == text.count(".py`") > 0
     for function, path in named:
         body = ast.parse((ROOT / path).read_text()).body
-        assert function in [node.name for node in body if isinstance(node, ast.FunctionDef)], path
+        assert function in [node.name for node in body if hasattr(node, "name")], path
 
 
 def follow(page, cli, folder):
@@ -158,6 +160,7 @@ def test_tutorial(cli, tmp_path):
     assert "Genetic evaluation" in (tmp_path / "results/report.html").read_text()
 
 
+@slow
 def test_the_test_day_model(cli, tmp_path):
     page = "docs/test-days.md"
     follow(page, cli, tmp_path)

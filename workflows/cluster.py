@@ -30,7 +30,9 @@ def configured_tls() -> dict[str, Any]:
         return {}
     if lacking := [name for name, file in files.items() if not file]:
         sys.exit(f"Error: Dask's TLS settings lack {', '.join(lacking)}. See distributed.comm.tls.")
-    return {"security": Security(require_encryption=True), "protocol": "tls://"}
+    worker = security.get_tls_config_for_role("worker")
+    key = worker["key"] or worker["cert"]  # a job's command line must name one
+    return {"security": Security(require_encryption=True, tls_worker_key=key), "protocol": "tls://"}
 
 
 def start_cluster(given: argparse.Namespace) -> Any:

@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.workloads.population import YEARS, covariance, labels, toml_matrix
-from canonblup.commands import draws
+from canonblup.commands.simulation import draws
 from canonblup.solvers.kernels.compiled import Floats, Ints
 
 CHROMOSOMES = 30

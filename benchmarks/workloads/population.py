@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.random import Generator
 
-from canonblup.commands import draws
+from canonblup.commands.simulation import draws
 from canonblup.solvers.kernels.compiled import Floats, Ints
 
 YEARS = 20

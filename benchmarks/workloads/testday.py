@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.workloads.population import YEARS, covariance, labels, toml_matrix
-from canonblup.commands import draws
+from canonblup.commands.simulation import draws
 
 STAGES = {"early": 1.6, "peak": 1.0, "late": 0.7}  # multiples of the residual covariance
 

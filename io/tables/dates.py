@@ -25,6 +25,10 @@ _FORMS = (
     rf"{_ANY_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}{_TIME}",
 )
 _GROUPS = ("year", "month", "day", "first", "second", "name")
+_DATES = pl.Schema(
+    [(name, pl.Int32()) for name in _GROUPS[:3]]
+    + [(name, pl.Boolean()) for name in ("shows_day_first", "open")]
+)
 _DAY_ZERO = -25569  # of spreadsheets, counted from 1970
 _WIDEST_GAP = 20  # years
 _LAST_SHORT_YEAR = 2049  # of two digits; an animal of 68 was born in 1968
@@ -38,6 +42,8 @@ def read_dates(
     Of a value such as 13/03/2022, `shows_day_first` is the order that it must have. Where the
     order matters and `day_first` is None, `open` is true and there is only the year.
     """
+    if text.is_empty():
+        return pl.DataFrame(schema=_DATES)
     frame = _fields(text.alias("text").str.to_lowercase())
     first, second = pl.col("first"), pl.col("second")
     shows = pl.when(first > 12).then(True).when(second > 12).then(False)
@@ -113,6 +119,8 @@ def day_numbers(dates: pl.DataFrame) -> pl.Series:
 def birth_years(text: pl.Series, date_format: str | None) -> pl.Series:
     """More lenient than `read_dates`, since no result depends on a birth year."""
     years = read_dates(text, date_format)["year"]
+    if years.is_empty():
+        return years
     years = years.set(~years.is_between(1800, 2199).fill_null(True), None)
     for form in (rf"(?:^|\D){_YEAR}(?:$|\D)", rf"^{_YEAR}[01]\d[0-3]\d$", rf"^\d{{3,4}}{_YEAR}$"):
         years = years.fill_null(text.str.extract(form).cast(pl.Int32))

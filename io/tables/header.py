@@ -1,17 +1,19 @@
 """Finds the header among the first rows of a file, and the wanted columns in it."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from canonblup.io.errors import InputError, nearest
+from canonblup.io.errors import InputError, listed, nearest
 from canonblup.io.tables.faults import EXAMPLES, Fault, Report, quoted
 from canonblup.io.tables.labels import PADDING, date_part
 
 SEARCHED_ROWS = 100
 MOST_COLUMNS = 100_000
+_ALIKE = 0.7  # difflib's ratio, from which a name may be a misspelling of another
 
 
 @lru_cache(10_000)
@@ -87,7 +89,24 @@ class Request:
             if set(absent) & set(self.essential):
                 raise InputError(str(fault))
             self.report(fault)
+        self._judge_lacking(found, [n for k, n in enumerate(names) if k not in found.values()])
         return found
+
+    def _judge_lacking(self, found: Mapping[str, int], unused: list[str]) -> None:
+        """A dispensable column that is misspelt would be lost in silence."""
+        lacking = [n for n in self.dispensable if not any(p in found for p in _providers(n))]
+        for name in lacking:
+            if close := difflib.get_close_matches(name, unused, 1, _ALIKE):
+                self.warn(
+                    f"{self.file}: there is no column {name!r}, and {close[0]!r} is not used. If "
+                    "they are the same, rename it."
+                )
+                return
+        if lacking and len(lacking) == len(self.dispensable):
+            self.warn(
+                f"{self.file}: adds nothing to the records, since it has none of the columns "
+                f"{listed(lacking)}. Correct its header, or leave the file out."
+            )
 
     def judge_title(self, above: Sequence[tuple[int, Sequence[str]]], width: int) -> None:
         """Rows above the header are skipped, so they must not look like data."""

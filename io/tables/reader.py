@@ -64,8 +64,9 @@ def read_batches(
     in_file = tuple(name for name in required if name not in {*by_keys, *wanted.dispensable})
     dispensable = tuple(name for name in wanted.dispensable if name not in by_keys)
     optional = (*keys, *wanted.optional)
+    essential = required if wanted.dispensable else wanted.ids  # rows are merged on all others
     request = Request(
-        partition.name, in_file, optional, wanted.ids, report, Notes(), wanted.remedies, dispensable
+        partition.name, in_file, optional, essential, report, Notes(), wanted.remedies, dispensable
     )
     converter, missing = Converter(request, table.decimal), (*MISSING, *wanted.missing)
 

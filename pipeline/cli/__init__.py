@@ -44,7 +44,7 @@ def _root(
 
 
 for command in (run, predict, reml, check, validate, import_blupf90, simulate, demo):
-    app.command(short_help=command.__doc__)(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def main() -> None:

@@ -5,12 +5,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 
-def path(text: str) -> str:
+class path(str):
     """The help shows this name as the type. A `Path` would spoil s3://."""
-    return text
 
 
-Model = Annotated[str, Argument(metavar="MODEL", parser=path, help="The model file (TOML).")]
+Model = Annotated[path, Argument(metavar="MODEL", parser=path, help="The model file (TOML).")]
 Out = Annotated[str, Option(metavar="DIR", help="The folder for the results.")]
 Store = Annotated[
     str | None,

@@ -6,7 +6,7 @@ from rich.table import Table
 
 from canonblup.cli.progress import showing_progress
 from canonblup.commands.evaluation.run import run
-from canonblup.commands.simulation import simulate
+from canonblup.commands.simulation.command import simulate
 from canonblup.io.location import Location
 
 _ANIMALS = 50_000

@@ -12,7 +12,7 @@ from canonblup.cli.progress import printable
 
 def import_blupf90(
     parameters: Annotated[
-        str,
+        path,
         Argument(
             metavar="PARFILE",
             parser=path,

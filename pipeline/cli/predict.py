@@ -11,19 +11,19 @@ from canonblup.cli.progress import printable, showing_progress
 
 def predict(
     results: Annotated[
-        str, Argument(metavar="RESULTS", parser=path, help="The folder of a run with genotypes.")
+        path, Argument(metavar="RESULTS", parser=path, help="The folder of a run with genotypes.")
     ],
-    genotypes: Annotated[
-        list[str],
-        Argument(metavar="GENOTYPES...", parser=path, help="Files, folders or globs of genotypes."),
-    ],
+    genotypes: Annotated[list[str], Argument(metavar="GENOTYPES...", hidden=True)],
     out: Out,
     marker_map: Annotated[
         str | None, Option("--map", metavar="FILE", help="Names the markers of BLUPF90's files.")
     ] = None,
     csv: Csv = False,
 ) -> None:
-    """Give newly genotyped animals breeding values from a run's marker effects, without a solve."""
+    """Give newly genotyped animals breeding values from a run's marker effects, without a solve.
+
+    GENOTYPES are files, folders or globs.
+    """
     from canonblup.io.location import Location
 
     with showing_progress():

@@ -24,7 +24,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Write a population under selection, with its true values and its model file."""
-    from canonblup.commands import simulation
+    from canonblup.commands.simulation import command as simulation
 
     with showing_progress():
         model = simulation.simulate(

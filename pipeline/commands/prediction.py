@@ -22,7 +22,7 @@ from canonblup.io.store.parquet import read_table
 from canonblup.job.job import check_output, log
 from canonblup.job.release import versions
 from canonblup.solvers.genomic.products import Words
-from canonblup.stages.prepare.samples import Samples
+from canonblup.stages.prepare.samples import Samples, reaches
 from canonblup.stages.scoring import Key, score
 
 _TABLES = ("breeding_values", "problems")
@@ -179,7 +179,8 @@ def _select(table: pl.DataFrame, panel: Words, key: Key, warnings: list[str]) ->
     samples = Samples(table, names.rank("dense").to_numpy(), names.gather, warnings.append)
     firsts = samples.firsts(rates)
     samples.kept[:] = firsts == np.arange(len(firsts))
-    samples.settle_repeats(firsts, panel if len(key.compared) else None)
+    passing = reaches(rates, key.min_call_rate)
+    samples.settle_repeats(firsts, panel if len(key.compared) else None, passing)
     files = listed(table["file"].unique(maintain_order=True).to_list(), 3)
     if not samples.kept.any():
         raise InputError(f"{files}: no sample is left. {warnings[-1]}")

@@ -12,13 +12,17 @@ from canonblup.io.errors import InputError, listed
 from canonblup.io.genotypes.reader import Batch, Block, read_batch
 from canonblup.io.storage_errors import storage_errors
 from canonblup.solvers.genomic import products
-from canonblup.solvers.genomic.counted import is_one_sided
 from canonblup.solvers.genomic.likeness import as_panel, choose_markers
 from canonblup.solvers.genomic.products import Words
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.stages.ingest.genotypes import Tallies
 from canonblup.stages.prepare import alleles
-from canonblup.stages.prepare.batch_frequencies import compare, require_common_choice, tally_of
+from canonblup.stages.prepare.batch_frequencies import (
+    compare,
+    may_count_by_frequency,
+    require_common_choice,
+    tally_of,
+)
 from canonblup.stages.prepare.samples import reaches
 
 _BLOCK_CALLS = 1 << 26
@@ -76,9 +80,9 @@ def score(batch: Batch, key: Key) -> Scores:
         alleles.require_one_coding(batch.name, markers, match, others)
         warnings = [*found.warnings, *_shortfall(batch.name, key, markers, match)]
         known, tally = used["frequency"].to_numpy(), tally_of(markers, match)
-        # The run's own animals may well have chosen its alleles.
-        if is_one_sided(tally.frequencies) and not _are_its_own(found.samples["animal"], key):
-            require_common_choice(batch.name, others, known, tally)
+        if may_count_by_frequency(tally, match):
+            overlapping = _are_its_own(found.samples["animal"], key)
+            require_common_choice(batch.name, others, known, tally, overlapping)
         warnings += compare(batch.name, others, used, known, tally)
 
         # By the batch's markers, with a last row for the padding of a block.
@@ -110,7 +114,9 @@ def score(batch: Batch, key: Key) -> Scores:
 
 
 def _are_its_own(animals: pl.Series, key: Key) -> bool:
-    return 2 * animals.is_in(key.genotyped().implode()).sum() > len(animals)
+    """Whether the batch has most of the run's animals, or the run most of the batch's."""
+    genotyped = key.genotyped()
+    return 2 * animals.is_in(genotyped.implode()).sum() > min(len(animals), len(genotyped))
 
 
 def _shortfall(name: str, key: Key, markers: pl.DataFrame, match: alleles.Match) -> list[str]:

@@ -3,9 +3,9 @@
 The *core* is the groups, the genotyped animals (2) and their other ancestors (1). With B for the
 blocks of inv(A) within it,
 
-    P = A[:, 2] inv(A22) = [-inv(B11) B12; I]        inv(A22) = B22 - B21 inv(B11) B12
+    N = A[:, 2] inv(A22) = [-inv(B11) B12; I]        inv(A22) = B22 - B21 inv(B11) B12
 
-Every other animal's row of P is the mean of its parents'. Where the genotyped animals cannot tell
+Every other animal's row of N is the mean of its parents'. Where the genotyped animals cannot tell
 fixed groups apart, B11 is singular, and any generalised inverse serves.
 """
 
@@ -66,13 +66,13 @@ class Core:
         return self._factor.solve(ordered)[self._at]
 
     def extend(self, values: Columns) -> Floats:
-        """P times samples x columns, for the core's rows."""
+        """N times samples x columns, for the core's rows."""
         out = np.empty((len(self.rows), values.shape[1]))
         out[self.typed], out[self.others] = values, -self.solve(self._link @ values)
         return out
 
     def restrict(self, sums: Floats) -> Floats:
-        """P' times the core's rows x columns."""
+        """N' times the core's rows x columns."""
         restricted: Floats = sums[self.typed] - self._link.T @ self.solve(sums[self.others])
         return restricted
 
@@ -80,7 +80,7 @@ class Core:
         """inv(A22) times samples x columns."""
         if self.pedigree.fixed_groups:
             # Their directions must get nothing, even when the product is divided by a tiny w. So
-            # the rounding error has to arise in the Mendelian terms, which P' T' then takes back.
+            # the rounding error has to arise in the Mendelian terms, which `restrict` takes back.
             rows = self.extend(values)
             multiply(self.pedigree, rows.shape[1], rows.shape[1], rows, out := np.empty_like(rows))
             return self.restrict(out)

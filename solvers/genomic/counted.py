@@ -55,9 +55,12 @@ def is_one_sided(frequencies: Floats) -> bool:
     return min(sides) <= max(sides) / 50
 
 
-def counts_by_own_frequency(known: Floats, batch: Tally) -> bool:
+def counts_by_own_frequency(known: Floats, batch: Tally, overlapping: bool = False) -> bool:
     """Whether a batch chose its counted alleles by which is rarer in itself. Otherwise some of its
-    frequencies would have crossed a half, as many as their scatter around the known ones makes."""
+    frequencies would have crossed a half, as many as their scatter around the known ones makes.
+
+    An `overlapping` batch has the known animals in it, and may have chosen their alleles too. Then
+    it is the known frequencies that cross."""
     at = (batch.calls > 0) & (known > 0.02) & (known < 0.98)
     p, q, calls = known[at], batch.frequencies[at], batch.calls[at]
     if not at.any() or not is_one_sided(q):
@@ -69,4 +72,5 @@ def counts_by_own_frequency(known: Floats, batch: Tally) -> bool:
         return False  # its frequencies have nothing to do with the known ones, turned or not
     scatter = np.sqrt(np.mean((q - p) ** 2 / (p * (1 - p))) * p * (1 - p))
     expected = float(ndtr((p - 0.5 - 0.25 / calls) / np.maximum(scatter, 1e-9)).sum())
-    return expected >= _CROSSINGS and int(np.sum(q > 0.5)) < expected / 10
+    crossed = int(np.sum(q > 0.5) + overlapping * np.sum(p > 0.5))
+    return expected >= _CROSSINGS and crossed < expected / 10

@@ -1,8 +1,8 @@
 """Joins the markers' effects to a pass; `single_step` has the symbols.
 
-A vector holds r in the animals' block, and g in the markers'. Records see u = r + P W g, so a pass
+A vector holds r in the animals' block, and g in the markers'. Records see u = r + N W g, so a pass
 reads a vector that is first *expressed*, and what it adds is then *folded* back onto g. The driver
-does the core's part of P, and each owner the rest for its own rows.
+does the core's part of N, and each owner the rest for its own rows.
 """
 
 from collections.abc import Callable
@@ -92,13 +92,13 @@ class Coupling:
         return trunk.model.part(trunk[vector], trunk.model.markers)
 
     def express(self, x: Vector, out: Vector, sign: float = 1.0) -> Vector:
-        """out = x with `sign` P W g added to the animals' rows."""
+        """out = x with `sign` N W g added to the animals' rows."""
         self._partitions.flush()
         self._add_extended(x, out, sign * self.step.coding.times(self.calls, self._markers(x)))
         return out
 
     def _add_extended(self, x: Vector, out: Vector, values: Columns) -> None:
-        """out = x + P `values`."""
+        """out = x + N `values`."""
         partitions, extended = self._partitions, self.step.core.extend(values)
         of_trunk = _express(
             partitions.trunk, x, out, (extended[:0], extended[self._in_core[_TRUNK]])
@@ -125,7 +125,7 @@ class Coupling:
         partitions.each(_fold, x, out, receive=receive)
         partitions.flush()
         receive(_TRUNK, _fold(partitions.trunk, x, out, passed))
-        # P' inv(A) r is inv(A22) r, and belongs to the prior, not to the records.
+        # N' inv(A) r is inv(A22) r, and belongs to the prior, not to the records.
         inverse = core.inverse(own) if x else own
         folded = step.coding.transposed(self.calls, core.restrict(sums) - inverse)
         self._markers(out)[:] += folded
@@ -224,7 +224,7 @@ def _rows_of(vector: Vector, partition: Partition) -> Floats:
 
 
 def _express(partition: Partition, x: Vector, out: Vector, given: tuple[Floats, Floats]) -> Floats:
-    """`given` is P W g for its borrowed rows and those of the core. Returns that for all rows."""
+    """`given` is N W g for its borrowed rows and those of the core. Returns that for all rows."""
     (borrowed, of_core), roles, pedigree = given, partition[_ROLES], partition.model.pedigree
     extended = np.zeros((len(pedigree), of_core.shape[1]))
     extended[: len(borrowed)], extended[roles.core] = borrowed, of_core

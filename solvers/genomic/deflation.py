@@ -1,6 +1,6 @@
-"""Preconditions the markers' equations, I + W'P' D P W, by their leading eigenvectors.
+"""Preconditions the markers' equations, I + W'N' E N W, by their leading eigenvectors.
 
-D is the records' information less the means of the contemporary groups. One number for each animal
+E is the records' information less the means of the contemporary groups. One number for each animal
 stands for it, so one basis serves all coordinates, each scaled by its mean information. The basis
 is a randomised Nystrom approximation after a power step (Frangella, Tropp & Udell 2023).
 """
@@ -88,7 +88,7 @@ def _orthonormal(columns: Singles) -> tuple[Singles, Floats]:
 
 
 class _Operator:
-    """W'P' D P W, in single precision."""
+    """W'N' E N W, in single precision."""
 
     def __init__(self, equations: Equations, coupling: Coupling, weights: Singles) -> None:
         from scipy.sparse import csr_array
@@ -104,7 +104,7 @@ class _Operator:
         self._means = csr_array((shares, (group[rows], rows)), (len(totals), len(weights)))
 
     def _restricted(self, rows: Singles) -> Floats:
-        """P' D rows."""
+        """N' E rows."""
         weighted = self._weights * rows
         weighted -= self._means.T @ (self._means @ rows)
         bequeath(self._pedigree, weighted, self._heirs)

@@ -1,7 +1,7 @@
 """Estimates the relationships of metafounders by the pseudo-EM of Legarra et al. (2024).
 
 Each round replaces them by their block of H, which is K G K' + inv(B11) in the symbols of `core`,
-with K for the metafounders' rows of P. G is centred on frequencies of 0.5.
+with K for the metafounders' rows of N. G is centred on frequencies of 0.5.
 """
 
 from typing import NamedTuple

@@ -4,7 +4,7 @@ With G = Z Z' / (2 sum p (1 - p)) (VanRaden 2008), tuned to a + b G and blended 
 G* = (1 - w) (a + b G) + w A22, H is that of Aguilar et al. (2010) and Christensen & Lund (2010).
 The same covariance is that of
 
-    u = r + P W g,    precision of g = I,    precision of r = inv(A) + (1 / w - 1) inv(A22)
+    u = r + N W g,    precision of g = I,    precision of r = inv(A) + (1 / w - 1) inv(A22)
 
 where the last term is on the genotyped animals, and W W' = (1 - w) (a + b G). So W is the scaled
 calls, and a last column for the constant a. A negative constant has no such column, and adds a term

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients for C x = b, with one right-hand side or many.
+"""Preconditioned conjugate gradients for C x = r, with one right-hand side or many.
 
 Each right-hand side has its own numbers alpha and beta. They share only the products with C, which
 are the passes over the records.
@@ -13,7 +13,7 @@ from canonblup.solvers.kernels.compiled import Flags, Floats
 
 
 class Problem(Protocol):
-    """Holds the vectors of each right-hand side: x, its gradient g = C x - b, a direction p, and
+    """Holds the vectors of each right-hand side: x, its gradient g = C x - r, a direction p, and
     z and q. Numbers come one for each, and only the `active` ones count."""
 
     def precondition(self, active: Flags) -> Floats:

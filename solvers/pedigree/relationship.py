@@ -1,7 +1,7 @@
 """The inverse of the relationship matrix (Henderson 1976; Quaas 1988), applied without forming it.
 
-inv(A) = T' M T, where T takes a value to its deviation from the parents' mean and M holds the
-Mendelian precisions.
+inv(A) = (I - P)' inv(D) (I - P), where P takes the mean of the parents and D holds the Mendelian
+fractions. Their inverses are the precisions m.
 """
 
 from dataclasses import dataclass, replace
@@ -100,7 +100,7 @@ def energy(pedigree: Pedigree, directions: Singles | Floats) -> Floats:
 
 
 def parent_means(pedigree: Pedigree) -> Any:
-    """I - T, as a sparse matrix."""
+    """P, as a sparse matrix."""
     from scipy.sparse import csr_array
 
     parents = np.concatenate([pedigree.sire, pedigree.dam])
@@ -148,7 +148,7 @@ def add_to_parents(
 def _multiply(
     descent: Descent, first: int, width: Width, inherited: Width, x: Floats, out: Floats
 ) -> float:
-    """T' M T x for the rows from `first`, oldest first: each takes m (x - parents' mean), and its
+    """inv(A) x for the rows from `first`, oldest first: each takes m (x - parents' mean), and its
     parents give up half of that. `x` and `out` are rows x width."""
     sire, dam, precision = descent
     row, total = vector(width), 0.0

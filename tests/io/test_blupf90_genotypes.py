@@ -23,11 +23,6 @@ MARKERS = 90
 FREQUENCIES = np.linspace(0.2, 0.7, MARKERS)
 
 
-@pytest.fixture(autouse=True)
-def _general_kernels(monkeypatch):
-    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
-
-
 def options(given):
     return "".join(f"\nOPTION {option}" for option in given.split("; ") if option)
 

@@ -1,6 +1,7 @@
 """Imported curves, residual classes, sire models, foster dams and held zeros."""
 
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -350,8 +351,10 @@ AIREML = [39.296, 72.408, 78.308, 80.611]
         ("faults/blupf90_zero_covariance/renum.par", [2.273, 0, 0.636, 1.383]),
     ],
 )
-def test_estimates_match_the_known_fits(file, expected, shared, tmp_path):
-    canonblup.reml(import_blupf90(shared / file, out=tmp_path).model, out=tmp_path / "fit")
+def test_estimates_match_the_known_fits(file, expected, request, tmp_path):
+    ours = file.startswith("faults")
+    folder = Path(__file__).parents[1] / "fixtures" if ours else request.getfixturevalue("shared")
+    canonblup.reml(import_blupf90(folder / file, out=tmp_path).model, out=tmp_path / "fit")
     estimates = pl.read_parquet(tmp_path / "fit/components.parquet")["covariance"]
     np.testing.assert_allclose(estimates, expected, atol=1e-3)
 

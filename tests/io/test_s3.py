@@ -11,6 +11,7 @@ import pytest
 import tomli_w
 from s3_server import KEYS
 from stopping import stopped_at
+from tiers import slow
 
 import canonblup
 from canonblup.io.location import Location
@@ -85,6 +86,7 @@ def test_a_store_can_be_copied_between_a_disk_and_a_bucket(s3, bucket, herd, tmp
     assert herd.run(store=tmp_path / "back").summary["reasons"] == []
 
 
+@slow
 def test_a_live_run_holds_the_store_and_a_killed_one_does_not(
     server, s3, bucket, herd, monkeypatch
 ):
@@ -110,6 +112,7 @@ def test_the_lease_of_another_machine_expires(s3, bucket, monkeypatch):
     assert not s3.exists(f"{bucket}/canonblup.lock")
 
 
+@slow
 def test_one_of_several_rivals_gets_the_lease(bucket):
     rivals = [lease.Lease(Location.of(f"{bucket}/lock")) for _ in range(4)]
     with ThreadPoolExecutor(4) as pool:

@@ -13,7 +13,7 @@ def without_groups(population):
     groups, related = keys.pop("groups", []), keys.pop("group_relationships", None)
     for key in ("group_by", "group_variance"):
         keys.pop(key, None)
-    for row in plain.pedigree:
+    for row in (*plain.pedigree, *plain.records):
         row |= {role: None for role, parent in row.items() if parent in groups}
     if related:
         parents = {row["animal"]: (row["sire"], row["dam"]) for row in population.pedigree}

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from curved import curved
+from tiers import cases
 
 import canonblup
 import dense
@@ -26,7 +27,7 @@ MODELS = [
 WITH = [[], ["gaps", "groups", "weights"], ["gaps", "group_by", "no_inbreeding"]]
 
 
-@pytest.mark.parametrize("more", WITH, ids=" ".join)
+@cases("more", WITH, quick=[1], ids=" ".join)
 @pytest.mark.parametrize("features", MODELS, ids=" ".join)
 def test_breeding_values(features, more):
     for seed in range(3):

@@ -5,6 +5,7 @@ import pytest
 from dense_likelihood import DenseLikelihood, estimates, inherited
 from dense_reliability import expected_reliabilities, found_reliabilities
 from genotyped import genotyped
+from tiers import cases
 
 import canonblup
 
@@ -22,7 +23,7 @@ MODELS = [
 ]
 
 
-@pytest.mark.parametrize("features", MODELS, ids=" ".join)
+@cases("features", MODELS, quick=[0, 3, 6, 9], ids=" ".join)
 def test_breeding_values(features, tmp_path, monkeypatch):
     people = genotyped(tmp_path, 1, features)
     assert people.error(people.run().breeding_values) < 1e-3
@@ -31,8 +32,8 @@ def test_breeding_values(features, tmp_path, monkeypatch):
     assert people.error(people.run(tolerance=1e-11, chunk_rows=9).breeding_values) < 1e-6
 
 
-@pytest.mark.parametrize(
-    "features", [["gaps"], ["groups"], ["fixed_groups"], ["metafounders"]], ids=str
+@cases(
+    "features", [["gaps"], ["groups"], ["fixed_groups"], ["metafounders"]], quick=[1, 3], ids=str
 )
 @pytest.mark.parametrize(
     "keys",

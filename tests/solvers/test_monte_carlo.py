@@ -8,6 +8,7 @@ from clusters import Cluster
 from curved import curved
 from dense_likelihood import inherited
 from genotyped import genotyped
+from tiers import cases, slow
 
 import canonblup
 from canonblup.commands.estimation import monte_carlo
@@ -21,7 +22,7 @@ def distances(people, model, **options):
     return (gaps / exact.components["standard_error"]).drop_nulls().abs().to_numpy(), exact, found
 
 
-@pytest.mark.parametrize(
+@cases(
     ("traits", "features", "keys"),
     [
         (2, ["gaps", "weights", "groups", "trait_effects"], {}),
@@ -30,6 +31,7 @@ def distances(people, model, **options):
         (1, ["plain", "random", "covariates"], {}),
         (1, ["groups"], {"markers": 200, "frequencies": 0.5, "tune": True}),
     ],
+    quick=[3, 4],
     ids=str,
 )
 def test_the_estimates_are_near_the_exact_ones(traits, features, keys, tmp_path):
@@ -45,6 +47,7 @@ def test_the_estimates_are_near_the_exact_ones(traits, features, keys, tmp_path)
     assert found.effects[:, :3].equals(exact.effects[:, :3])
 
 
+@slow
 def test_held_elements_the_boundary_and_confounding_are_named_as_by_ai():
     people, bare = inherited(1, ["gaps"], 2, 200, curved)
     for k, record in enumerate(people.records):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tiers import examples
 
 import canonblup
 import dense
@@ -41,13 +42,13 @@ def values(result, case):
     return in_order(result.breeding_values, reference.animals)[reference.outputs].to_numpy()
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(populations(), st.sampled_from([None, 3, 16]))
 def test_default_run_keeps_its_promise(case, chunk_rows):
     assert case.error(case.run(chunk_rows=chunk_rows).breeding_values) < 1e-3
 
 
-@settings(max_examples=50)
+@settings(max_examples=examples(50))
 @given(populations(), methods)
 def test_every_method_is_exact(case, options):
     result = case.run(tolerance=TIGHT, **options)
@@ -55,7 +56,7 @@ def test_every_method_is_exact(case, options):
     assert case.error(result.breeding_values) < 1e-7
 
 
-@settings(max_examples=20)
+@settings(max_examples=examples(20))
 @given(
     populations(
         ["weights", "permanent", "repeated", "fixed_groups", "singular"],
@@ -67,7 +68,7 @@ def test_features_combine_in_the_reduced_model(case, options):
     assert case.error(case.run(**options | {"reduced": True}).breeding_values) < 1e-3
 
 
-@settings(max_examples=30)
+@settings(max_examples=examples(30))
 @given(populations(), methods.map(lambda o: o | {"method": "pcg"}), st.sampled_from([None, 4]))
 def test_effects_give_the_fitted_values(case, options, chunk_rows):
     """Confounded effects are not unique, but their sum for each observation is."""
@@ -85,7 +86,7 @@ def test_effects_give_the_fitted_values(case, options, chunk_rows):
         assert fitted == pytest.approx(expected, rel=1e-6)
 
 
-@settings(max_examples=10)
+@settings(max_examples=examples(10))
 @given(populations())
 def test_workers_change_no_bit(case):
     one, three = (case.run(workers=workers, chunk_rows=5) for workers in (1, 3))
@@ -93,7 +94,7 @@ def test_workers_change_no_bit(case):
     assert one.effects.equals(three.effects)
 
 
-@settings(max_examples=15)
+@settings(max_examples=examples(15))
 @given(populations(), st.integers(1, 20), st.integers(0, 100))
 def test_chunk_size_and_row_order_change_nothing(case, chunk_rows, seed):
     shuffled = case.copy()
@@ -104,7 +105,7 @@ def test_chunk_size_and_row_order_change_nothing(case, chunk_rows, seed):
     assert np.abs((first - second) / case.deviations()).max() < 1e-7
 
 
-@settings(max_examples=15)
+@settings(max_examples=examples(15))
 @given(populations(), st.sampled_from([1e-8, 1e9]), st.sampled_from([0, 1e6]))
 def test_units_and_means_change_neither_answer_nor_stopping(case, unit, mean):
     other, traits = case.copy(), case.model["traits"]

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from herds import drawn, in_herds
+from tiers import slow
 
 from populations import population
 
@@ -26,13 +27,13 @@ def error_and_warning(people):
     return np.abs(found - right).mean(axis=0).max(), warned
 
 
-@pytest.fixture(autouse=True)
-def _general_kernels(monkeypatch):
-    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
-
-
 @pytest.mark.parametrize(
-    "seed", [*SEEDS, *(pytest.param(k, marks=pytest.mark.statistical) for k in range(400, 600))]
+    "seed",
+    [
+        *SEEDS[::3],
+        *(pytest.param(k, marks=slow) for k in SEEDS if k not in SEEDS[::3]),
+        *(pytest.param(k, marks=pytest.mark.statistical) for k in range(400, 600)),
+    ],
 )
 def test_drawn_models(seed):
     people, features = drawn(seed)

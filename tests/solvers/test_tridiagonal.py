@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
+from tiers import cases
 
 import canonblup
 from canonblup.io.errors import InputError
@@ -377,13 +378,14 @@ def test_the_command_writes_the_profile(tmp_path, cli):
     assert summary["heritability_interval"]["y0"] == pytest.approx(ends, abs=1e-4)
 
 
-@pytest.mark.parametrize(
+@cases(
     ("data", "trait", "fixed", "estimates", "errors", "log_likelihood"),
     [
         ("sim_gryphon", "bwt", {"sex": {}}, [3.060441, 2.938412], [0.52436, 0.41615], -1165.093),
         ("pic_pig", "t1", {}, [0.1132745, 1.3473205], [0.040442, 0.050017], -1927.0317),
         ("pic_pig", "t5", {}, [1579.022, 1953.383], [153.67, 110.47], -14420.524),
     ],
+    quick=[0],
 )
 def test_published_asreml_results(shared, data, trait, fixed, estimates, errors, log_likelihood):
     tables = {name: shared / "data" / data / f"{name}.csv" for name in ("pedigree", "records")}

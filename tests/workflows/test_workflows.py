@@ -12,6 +12,7 @@ import polars as pl
 import psutil
 import pytest
 import trustme
+from tiers import cases, slow
 
 import canonblup
 
@@ -63,6 +64,7 @@ def test_only_the_public_interface_is_used(name):
     assert used <= set(canonblup.__all__)
 
 
+@slow
 def test_bad_data_stay_held_back_until_they_are_mended(model, tmp_path):
     root, latest = tmp_path / "evaluations", tmp_path / "evaluations" / "latest"
     recipe("scheduled", model, root)
@@ -88,6 +90,7 @@ def test_bad_data_stay_held_back_until_they_are_mended(model, tmp_path):
     assert len(values(first)) == 600
 
 
+@slow
 def test_lost_records_are_held_back_and_can_be_accepted(model, tmp_path):
     root = tmp_path / "evaluations"
     recipe("scheduled", model, root)
@@ -115,7 +118,12 @@ def test_a_failed_check_stops_the_schedule(model, tmp_path):
 def test_the_rerun_says_what_it_did():
     first, update, again = re.split(r"\n(?=\w)", recipe("rerun", "--animals", 600).stdout)
     assert "starting from: zero" in first
-    for said in ("records added", "last solutions", "+50 records", "trait1: correlation 0.9"):
+    for said in (
+        "records added",
+        "last solutions",
+        "50 records added, 0 removed",
+        "trait1: correlation 0.9",
+    ):
         assert said in update
     assert "nothing to do" in again
     assert "0 chunks written" in again
@@ -147,6 +155,7 @@ def run_watching_ports(arguments, log, **options):
     return hosts
 
 
+@slow
 def test_the_local_cluster_gives_the_local_answer(model, tmp_path):
     hosts = run_watching_ports([model, "--out", tmp_path / "out"], tmp_path / "log")
     assert hosts == {"127.0.0.1"}
@@ -154,7 +163,7 @@ def test_the_local_cluster_gives_the_local_answer(model, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
-@pytest.mark.parametrize("tls", [None, "given", "required"])
+@cases("tls", [None, "given", "required"], quick=[1])
 def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path, tls):
     """`sbatch` runs the job's script on this machine, and `scancel` ends it."""
     pytest.importorskip("dask_jobqueue")

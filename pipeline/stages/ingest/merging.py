@@ -26,7 +26,8 @@ _COPIES = 8  # of the rows, that merging them holds
 class MergedRows:
     def __init__(self, spec: Records, wanted: Wanted, folder: Location, report: Report) -> None:
         self._spec, self._wanted, self._folder, self._report = spec, wanted, folder, report
-        self._keys = [f"{'ids' if n in wanted.ids else 'classes'} {n}" for n in spec.merge_by]
+        keys = dict.fromkeys(spec.merge_by)
+        self._keys = [f"{'ids' if name in wanted.ids else 'classes'} {name}" for name in keys]
         self._batches: list[tuple[str, Notes]] = []
         self._numbers = defaultdict[str, list[int]](list)  # of each file's batches
         self._bytes = 0
@@ -77,7 +78,10 @@ class MergedRows:
             *(pl.col(name).max().alias(f"most {name}") for name in values),
         )
         for name in values:
-            if len(keys := records.filter(pl.col(name) != pl.col(f"most {name}"))):
+            least, most = pl.col(name), pl.col(f"most {name}")
+            if name.startswith("numbers"):  # one file may hold them in single precision
+                least, most = least.cast(pl.Float32), most.cast(pl.Float32)
+            if len(keys := records.filter(least != most)):
                 self._report(self._conflict(rows, keys.select(self._keys), name))
         return records.select(rows.columns)
 

@@ -25,16 +25,27 @@ def tally_of(markers: pl.DataFrame, found: Match) -> Tally:
     return Tally(out[0, :-1], out[1, :-1])
 
 
+def may_count_by_frequency(tally: Tally, found: Match) -> bool:
+    """Not if its names turned a marker to the side where few lie: then they tell the alleles."""
+    frequencies = tally.frequencies
+    if not is_one_sided(frequencies):
+        return False
+    turned = frequencies[found.number[found.turned & (found.number >= 0)]]
+    side = 1 if np.nanmean(frequencies) < 0.5 else -1
+    return not np.any(side * (turned - 0.5) > 0)
+
+
 def compare_batches(batches: list[tuple[str, pl.DataFrame, Match]]) -> list[str]:
     """Each with the larger ones together. Returns warnings."""
     ordered = sorted(batches, key=lambda batch: -batch[1]["calls"].sum())
     warnings, pooled, first_one_sided = [], None, None
     for name, markers, found in ordered:
         tally = tally_of(markers, found)
-        if pooled and first_one_sided:
-            require_common_choice(name, first_one_sided[0], first_one_sided[1], tally)
-        elif is_one_sided(tally.frequencies):
-            first_one_sided = name, tally.frequencies
+        if may_count_by_frequency(tally, found):
+            if first_one_sided:
+                require_common_choice(name, first_one_sided[0], first_one_sided[1], tally)
+            else:
+                first_one_sided = name, tally.frequencies
         if pooled:
             others = ordered[0][0] + " and the other batches" * (len(ordered) > 2)
             warnings += compare(name, others, found.known, pooled.frequencies, tally)
@@ -44,8 +55,10 @@ def compare_batches(batches: list[tuple[str, pl.DataFrame, Match]]) -> list[str]
     return warnings
 
 
-def require_common_choice(name: str, others: str, known: Floats, batch: Tally) -> None:
-    if counts_by_own_frequency(known, batch):
+def require_common_choice(
+    name: str, others: str, known: Floats, batch: Tally, overlapping: bool = False
+) -> None:
+    if counts_by_own_frequency(known, batch, overlapping):
         side = "rarer" if np.nanmean(batch.frequencies) < 0.5 else "commoner"
         raise InputError(
             f"{name}: every marker counts the allele that is {side} in this file itself, so the "

@@ -96,10 +96,13 @@ class Identity:
         parent = parents[role, found]
         tested = np.bincount(parents[parents >= 0], minlength=count) + np.sum(parents >= 0, axis=0)
         failed = np.bincount(np.append(found, parent), minlength=count)
-        # An offspring that fits neither parent says nothing against either.
-        against = np.bincount(
-            parent[np.bincount(found, minlength=count)[found] < 2], minlength=count
+        # Offspring that fit neither parent speak against them only if they fit each other.
+        neither = np.bincount(found, minlength=count) == 2
+        sibs = agreement(
+            self._panel, self._frequencies, self._pedigree, self._rows, np.flatnonzero(neither)
         )
+        witnesses = ~neither[found] | bool(sibs and sibs.slope >= _LEAST_SLOPE)
+        against = np.bincount(parent[witnesses], minlength=count)
         suspects = np.flatnonzero((against >= 2) & (2 * failed > tested))
         samples.note(
             "conflicts",

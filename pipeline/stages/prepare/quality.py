@@ -162,8 +162,9 @@ class Control:
         samples, spec = self._samples, self._spec
         samples.counts |= {"duplicates": 0, "conflicts": 0}
         self._facts |= {"markers_compared": len(markers), "sex_linked": 0, "correlation": None}
+        passing = reaches(rates, spec.min_call_rate)
         if not len(markers):
-            samples.settle_repeats(firsts, None)
+            samples.settle_repeats(firsts, None, passing)
             self._job.warn(
                 "Too few markers vary to check the samples against each other and the pedigree"
                 + ", so genotypes.drop_conflicts has no effect" * spec.drop_conflicts
@@ -173,8 +174,7 @@ class Control:
         panel = self._tiles.panel(markers, self._shape)
         identity = Identity(samples, panel, frequencies, animals.descent)
         self._facts["sex_linked"] = identity.hide_sex_linked()
-        passing = reaches(rates, spec.min_call_rate)
-        samples.settle_repeats(firsts, panel, lambda at: identity.fitting(at[passing[at]]))
+        samples.settle_repeats(firsts, panel, passing, identity.fitting)
         if not samples.kept.any():
             raise InputError(
                 f"{self._job.model.name}: genotypes.path: every animal has samples that are not of "

@@ -83,18 +83,23 @@ class Samples:
         )
 
     def settle_repeats(
-        self, firsts: Ints, panel: Words | None, fitting: Callable[[Ints], Ints] | None = None
+        self,
+        firsts: Ints,
+        panel: Words | None,
+        passing: Flags,
+        fitting: Callable[[Ints], Ints] | None = None,
     ) -> None:
         """Lists the samples that gave way to their `firsts`. Where an animal's samples are not of
-        one animal, `fitting` picks the right ones from all such samples; else none is used."""
+        one animal, `fitting` picks the right ones from all such samples; else none is used. Only
+        samples with a `passing` call rate count in that, since a failed one has wrong calls too."""
         later = np.flatnonzero(firsts != np.arange(len(firsts)))
         differing = np.zeros(len(later))
         if panel is not None:
             differing = likeness.differing(panel, later, firsts[later])
-        other = (differing > likeness.OTHER_ANIMAL) & self.kept[firsts[later]]
+        other = (differing > likeness.OTHER_ANIMAL) & self.kept[firsts[later]] & passing[later]
         agreeing = np.full(len(firsts), np.nan)
         agreeing[firsts[later[other]]] = 1 - differing[other]
-        mixed = np.flatnonzero(~np.isnan(agreeing[firsts]))
+        mixed = np.flatnonzero(~np.isnan(agreeing[firsts]) & passing)
         self.kept[mixed] = False
         chosen = fitting(mixed) if fitting and len(mixed) else mixed[:0]
         self.kept[chosen] = True

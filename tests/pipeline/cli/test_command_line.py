@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from tiers import slow
 
 import canonblup
 from populations import population
@@ -100,6 +101,7 @@ def test_help_loads_no_numerical_library():
     assert not {"numpy", "numba", "polars", "pyarrow", "dask"} & set(loaded)
 
 
+@slow
 def test_demo_recovers_the_true_values(cli, tmp_path):
     done = cli("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -111,7 +113,7 @@ def test_demo_recovers_the_true_values(cli, tmp_path):
 
 
 def test_simulation_is_seeded_selected_and_cut_into_regions(tmp_path, monkeypatch):
-    monkeypatch.setattr("canonblup.commands.simulation._REGION", 400)
+    monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)
     model = canonblup.simulate(animals=951, out=tmp_path / "a", seed=3)
     canonblup.simulate(animals=2000, out=tmp_path / "b", seed=4)
     canonblup.simulate(animals=951, out=tmp_path / "b", seed=3)

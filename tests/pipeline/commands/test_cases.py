@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
+from tiers import cases
 
 import canonblup
 from populations import in_order
@@ -22,11 +23,11 @@ RUNS = [
 ]
 
 
-@pytest.mark.parametrize("case", CASES)
+@cases("case", CASES, quick=[0, 3])
 def test_case(shared, case, monkeypatch):
     folder = shared / "cases" / case
-    if case != "merino":  # one case is enough for the unrolled kernels, which are slow to compile
-        monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
+    if case == "merino":  # one case is enough for the unrolled kernels, which are slow to compile
+        monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", 0)
     expected = pl.read_csv(folder / "expected.csv", schema_overrides={"animal": pl.String})
     genetic = tomllib.loads((folder / "model.toml").read_text())["genetic"]["covariance"]
     outputs, deviations = expected.columns[1:-1], np.sqrt(np.diag(np.atleast_2d(genetic)))
@@ -44,8 +45,7 @@ def test_case(shared, case, monkeypatch):
 
 @pytest.mark.parametrize(("options", "allowed"), RUNS[:2])
 @pytest.mark.parametrize("case", ["telomeres", "pines", "metafounders"])
-def test_curves_and_genotypes(shared, case, options, allowed, monkeypatch):
-    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
+def test_curves_and_genotypes(shared, case, options, allowed):
     folder = shared / "cases" / case
     expected = pl.read_csv(folder / "expected.csv", schema_overrides={"animal": pl.String})
     result = canonblup.run(folder / "model.toml", **options)

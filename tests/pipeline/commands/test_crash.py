@@ -13,6 +13,7 @@ import polars as pl
 import pytest
 from stopping import stopped_at
 from stores import assert_tidy, published
+from tiers import cases, slow
 
 import canonblup
 from canonblup.io.location import Location
@@ -37,7 +38,7 @@ def resume(herd, model, out):
     return summary
 
 
-@pytest.mark.parametrize(
+@cases(
     ("line", "sent", "start"),
     [
         ("Stage: fingerprint", signal.SIGKILL, "last solutions"),
@@ -51,6 +52,7 @@ def resume(herd, model, out):
         ("Stage: publish", signal.SIGKILL, "last solutions"),
         ("Since the last result", signal.SIGINT, "last solutions"),
     ],
+    quick=[5, 7],
 )
 def test_the_same_command_resumes(updated, line, sent, start):
     herd, model, out = updated
@@ -73,6 +75,7 @@ def test_the_same_command_resumes(updated, line, sent, start):
         assert summary["chunks"]["written"] == 0
 
 
+@slow
 def test_a_signal_ends_a_run_that_python_cannot_interrupt(s3, bucket, updated):
     _, model, _ = updated
     with stopped_at("Pass 5", model, "--out", f"{bucket}/out", deaf=True) as process:
@@ -166,7 +169,7 @@ def test_failed_reruns_leave_the_earlier_result(updated):
     resume(herd, herd.write(model.parent), out)
 
 
-@pytest.mark.parametrize("limit", [500, 4_000])
+@cases("limit", [500, 4_000], quick=[0])
 def test_a_limit_on_file_size_is_a_full_disk(updated, limit):
     """The first limit stops a chunk, and the second the manifest."""
     herd, model, out = updated

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from curved import curved
+from dense_reliability import without_groups
 
 import canonblup
 import dense
@@ -15,7 +16,7 @@ MEAN = {"legendre": [0.5**0.5, 0, 0], "spline": [55 / 600, 0.5, 245 / 600], None
 
 def dense_reliabilities(people):
     """Animals x traits, of the direct effect's mean."""
-    reference, genetic = people.dense(), people.model["genetic"]
+    reference, genetic = without_groups(people).dense(), people.model["genetic"]
     weights = np.zeros((len(people.model["traits"]), len(reference.outputs)))
     for row, trait in zip(weights, people.model["traits"], strict=True):
         labels = dense.labels(people.model, genetic.get("curve"), [trait])
@@ -64,8 +65,7 @@ def test_approximate_reliabilities_follow_the_exact_ones(features):
     assert np.corrcoef(found.ravel(), expected.ravel())[0, 1] > 0.95
 
 
-def test_approximate_reliabilities_of_test_days(tmp_path, monkeypatch):
-    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
+def test_approximate_reliabilities_of_test_days(tmp_path):
     model = canonblup.simulate(out=tmp_path, animals=600, test_days=True)
     exact, approximate = (
         canonblup.run(model, reliability=method).breeding_values.select("^.*_reliability$")

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 import tomli_w
+from tiers import cases
 
 import canonblup
 from populations import covariance, in_order, population
@@ -164,7 +165,7 @@ def assert_same(herd, rerun, cold):
     assert found == expected
 
 
-@pytest.mark.parametrize("seed", range(len(SHAPES)))
+@cases("seed", range(len(SHAPES)), quick=[0, 4])
 def test_each_rerun_equals_a_cold_run(tmp_path, seed):
     lake = Lake(tmp_path, seed, SHAPES[seed % len(SHAPES)])
     lake.run(store=tmp_path / "store")

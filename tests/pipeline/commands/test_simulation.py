@@ -15,7 +15,7 @@ def tables(model):
 
 
 def test_a_seed_keeps_its_data(tmp_path, monkeypatch):
-    monkeypatch.setattr("canonblup.commands.simulation._REGION", 400)
+    monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)
     pedigree, records, truth = tables(canonblup.simulate(animals=951, out=tmp_path, seed=3))
     assert pedigree.row(-1) == ("A000000951", "A000000285", "A000000848", 2021)
     assert records["trait3"].sum() == pytest.approx(480.76963)
@@ -24,7 +24,7 @@ def test_a_seed_keeps_its_data(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("animals", [48, 951])
 def test_test_days_are_those_of_a_dairy_herd(tmp_path, monkeypatch, animals):
-    monkeypatch.setattr("canonblup.commands.simulation._REGION", 400)
+    monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)
     model = canonblup.simulate(animals=animals, out=tmp_path, test_days=True)
     assert canonblup.check(model).errors == []
     pedigree, records, _ = tables(model)
@@ -107,7 +107,7 @@ def test_genomes_are_inherited_and_linked(tmp_path):
 @pytest.mark.parametrize(("animals", "genotyped"), [(48, 48), (951, 200)])
 @pytest.mark.parametrize("test_days", [False, True])
 def test_genotyped_populations_are_sound(tmp_path, monkeypatch, animals, genotyped, test_days):
-    monkeypatch.setattr("canonblup.commands.simulation._REGION", 400)
+    monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)
     keys = {"animals": animals, "genotyped": genotyped, "markers": 600, "test_days": test_days}
     found = canonblup.check(canonblup.simulate(**keys, out=tmp_path))
     assert found.errors == []

@@ -17,6 +17,7 @@ import psutil
 import pytest
 from clusters import Cluster, wait_for
 from distributed import LocalCluster, Security
+from tiers import cases, slow
 
 import canonblup
 from canonblup import InputError
@@ -163,7 +164,7 @@ def test_the_answer_is_the_local_one_and_right(cluster, local):
     assert HERD.error(found.breeding_values) < 1e-3
 
 
-@pytest.mark.parametrize(
+@cases(
     "options",
     [
         {"method": "jacobi", "tolerance": 1e-2},
@@ -174,6 +175,7 @@ def test_the_answer_is_the_local_one_and_right(cluster, local):
         {"trait_models": "blocks"},
         {"trait_models": "duplication", "approximate": True},
     ],
+    quick=[3, 4],
     ids=lambda options: "-".join(map(str, next(iter(options.items())))),
 )
 def test_every_method_gives_its_local_answer(cluster, options):
@@ -188,6 +190,7 @@ def test_partitions_can_be_placed_again_when_a_worker_has_none(cluster, tmp_path
         assert sorted(k for hosts in held(client).values() for of in hosts for k in of) == [0]
 
 
+@slow
 def test_a_warm_start_gives_its_local_answer(cluster, tmp_path):
     def rerun(store, scheduler):
         earlier = HERD.copy()
@@ -234,6 +237,7 @@ def test_the_driver_opens_no_port(cluster):
     assert during == [before]
 
 
+@slow
 def test_validation_gives_its_local_answer(cluster):
     herd = population(6, ["gaps", "groups"], animals=60)
     for record in herd.records:
@@ -247,6 +251,7 @@ def test_validation_gives_its_local_answer(cluster):
     assert found.statistics.equals(expected.statistics)
 
 
+@slow
 def test_a_store_on_s3(tmp_path, bucket, local):
     with Cluster(tmp_path) as near:
         near.worker()
@@ -259,7 +264,7 @@ def test_workers_keep_their_partitions(cluster, tmp_path):
         parts.attempt(lambda: None)
         for file in files:
             file.location.remove()
-        processes = parts.equations.run(lambda share: ([], share["chunk"] and os.getpid()), [], [])
+        processes = parts.equations.run(lambda part: ([], part.chunk and os.getpid()), [], [])
         kept = [k for of_worker in held(client).values() for host in of_worker for k in host]
     assert sorted(kept) == list(range(len(parts.equations.layout)))
     assert set(processes) == {worker.pid for worker in cluster.processes[1:]}
@@ -298,6 +303,7 @@ def test_a_killed_worker_costs_time_but_not_the_answer(empty, hire, local):
     assert found.summary["engine"]["spilled_bytes"] > 0
 
 
+@slow
 def test_a_late_loss_goes_on_from_the_checkpoint(empty, hire, monkeypatch):
     monkeypatch.setattr("canonblup.stages.solve.stage._CHEAP_SECONDS", 0.0)
     victim, _ = hire(), hire()
@@ -326,6 +332,7 @@ def test_a_worker_that_joins_takes_over_partitions_without_a_restart(empty, hire
     assert sum("starting from" in message for message in messages) == 1
 
 
+@slow
 def test_a_worker_may_retire(empty, hire, local):
     hire(), hire()
     with empty.client() as client:
@@ -342,6 +349,7 @@ def test_a_worker_may_retire(empty, hire, local):
             assert_identical(HERD.run(chunk_rows=ROWS, scheduler=empty.address), local)
 
 
+@slow
 def test_an_adaptive_cluster_gives_workers_and_takes_none_away(local):
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(0, 1, host="127.0.0.1", scheduler_kwargs=quiet) as adaptive:
@@ -352,6 +360,7 @@ def test_an_adaptive_cluster_gives_workers_and_takes_none_away(local):
     assert not any("Lost worker" in message for message in messages)
 
 
+@slow
 def test_a_replacement_takes_over_and_an_unfit_latecomer_is_left_out(empty, hire, local, tmp_path):
     only = hire()
 
@@ -367,6 +376,7 @@ def test_a_replacement_takes_over_and_an_unfit_latecomer_is_left_out(empty, hire
     assert any("0.0.1" in message and "goes on without it" in message for message in messages)
 
 
+@slow
 def test_the_loss_of_all_workers_is_an_error_and_the_next_run_resumes(empty, hire, tmp_path):
     only = hire()
     with empty.client() as client:
@@ -402,6 +412,7 @@ def test_the_loss_of_the_scheduler_ends_the_command_with_a_message(tmp_path):
     assert "Traceback" not in errors, errors
 
 
+@slow
 def test_an_interrupt_ends_a_pass_that_waits_for_a_frozen_worker(empty, hire):
     worker, main = hire(), threading.main_thread()
     if threading.current_thread() is not main:

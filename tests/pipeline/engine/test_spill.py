@@ -6,6 +6,7 @@ import os
 import dask.config
 import numpy as np
 import pytest
+from tiers import cases
 
 import canonblup
 from canonblup.engine.spill import SpillFile, SpillingPartition
@@ -17,7 +18,7 @@ HERD = population(5, FEATURES, animals=60)
 TIGHT = {"chunk_rows": 12, "memory": "45kB"}
 
 
-@pytest.mark.parametrize(
+@cases(
     "options",
     [
         {},
@@ -27,6 +28,7 @@ TIGHT = {"chunk_rows": 12, "memory": "45kB"}
         {"reliability": "approximate"},
         {"trait_models": "blocks"},
     ],
+    quick=[0, 3, 4],
     ids=str,
 )
 def test_every_method_gives_the_same_bits(options, monkeypatch):

@@ -20,11 +20,6 @@ TIGHT = {"tolerance": 1e-11}
 TRAITS = ["y1", "y2"]
 
 
-@pytest.fixture(autouse=True)
-def _general_kernels(monkeypatch):
-    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
-
-
 @pytest.fixture
 def people(tmp_path):
     return genotyped(tmp_path, 1, ["gaps"])

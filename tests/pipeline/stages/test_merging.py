@@ -65,6 +65,7 @@ def test_two_values_and_absent_columns_are_errors(herd, tmp_path):
     (tmp_path / "d.csv").write_text("animal,herd\na0,1\n")
     with pytest.raises(InputError, match="d.csv: there is no column 'visit'"):
         canonblup.run(herd.model, **tables)
+    assert len(canonblup.check(herd.model, **tables).errors) == 1
     for name in ("c.csv", "d.csv"):
         (tmp_path / name).unlink()
     with pytest.raises(InputError, match=r"no file has the column\(s\) 'age', 'sex', 'size'"):
@@ -80,3 +81,22 @@ def test_no_warning_where_nothing_is_lost(covariance, by_sex):
     model = {"traits": ["y1", "y2"], "genetic": {"covariance": [[1, 0.5], [0.5, 1]]}}
     model["residual"] = {"covariance": [[1, covariance], [covariance, 1]]}
     assert canonblup.run(model, records=pl.DataFrame(rows)).summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [("y_2,herd", "no column 'y2', and 'y_2' is not used"), ("milk,farm", "adds nothing")],
+)
+def test_a_misspelt_column_in_one_file_is_named(herd, tmp_path, header, words):
+    tables = apart(herd, tmp_path)
+    (tmp_path / "d.csv").write_text(f"animal,visit,{header}\n")
+    (warning,) = (w for w in canonblup.run(herd.model, **tables).summary["warnings"] if "d.c" in w)
+    assert words in warning
+
+
+def test_single_precision_and_a_key_named_twice(herd, tmp_path):
+    tables = apart(herd, tmp_path)
+    again = herd.frames()["records"].select("animal", "visit", pl.col("y1").cast(pl.Float32))
+    again.write_parquet(tmp_path / "d.parquet")
+    herd.model["records"]["merge_by"] += ["animal"]
+    assert herd.error(canonblup.run(herd.model, **tables).breeding_values) < 1e-3

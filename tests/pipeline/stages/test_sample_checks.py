@@ -15,8 +15,8 @@ from canonblup.solvers.genomic.counted import Tally, counts_by_own_frequency, re
 
 
 def sampled(random, frequencies, animals):
-    counts = random.binomial(2, frequencies, (animals, len(frequencies)))
-    return Tally(counts.sum(axis=0), np.full(len(frequencies), animals))
+    copies = random.binomial(2 * animals, frequencies)
+    return Tally(copies, np.full(len(frequencies), animals))
 
 
 @pytest.mark.parametrize("markers", [400, 20_000])
@@ -242,3 +242,56 @@ def test_metafounders_that_occur_only_as_a_pair_are_named(tmp_path):
         row["dam"] = "G0" if row["dam"] == "G1" else row["dam"]
     people.model["pedigree"]["groups"].remove("G1")
     assert not warned(people.run(), "cannot separate")
+
+
+def own_rarer(counts):
+    turned = counts.mean(axis=0) > 1
+    return turned, np.where(turned, 2 - counts, counts)
+
+
+@pytest.mark.parametrize("first", [50, 110])
+def test_batches_that_name_their_own_rarer_alleles_are_sound(first, tmp_path):
+    people = family(litters(), 3000, frequencies=np.linspace(0.02, 0.6, 3000) ** 1.25)
+    (names, counts), paths = calls(people), [tmp_path / "a.bed", tmp_path / "b.bed"]
+    for path, among in zip(paths, np.split(np.arange(160), [first]), strict=True):
+        turned, given = own_rarer(counts[among])
+        markers = zip(marker_list(3000), turned, strict=True)
+        markers = [(m, b, a) if other else (m, a, b) for (m, a, b), other in markers]
+        genotype_files.write(path, [names[k] for k in among], markers, given)
+    people.model["genotypes"] = {"path": paths}
+    assert people.error(people.run().breeding_values) < 1e-3
+
+
+def test_a_cumulative_file_may_not_choose_its_alleles_anew(tmp_path):
+    people = family(litters(), 3000)
+    names, counts = calls(people)
+    old, whole = tmp_path / "old.txt", tmp_path / "whole.txt"
+    genotype_files.write(old, names[:90], marker_list(3000), own_rarer(counts[:90])[1])
+    genotype_files.write(whole, names, marker_list(3000), own_rarer(counts)[1])
+    people.model["genotypes"] = {"path": old}
+    result = people.run()
+    assert canonblup.predict(result, old).breeding_values.height == 90
+    with pytest.raises(InputError, match="rarer in this file itself"):
+        canonblup.predict(result, whole)
+
+
+def test_parents_out_of_step_are_named_and_not_their_offspring(tmp_path):
+    people = family(litters(), 2000)
+    names, counts = calls(people)
+    counts[:40] = np.roll(counts[:40], 1, axis=0)
+    path = genotype_files.write(tmp_path / "a.bed", names, marker_list(2000), counts)
+    people.model["genotypes"] = {"path": path, "drop_conflicts": True}
+    kept = people.run().breeding_values.filter("genotyped")["animal"]
+    assert {*names} - {*kept} == {f"p{k}" for k in (*range(10), *range(20, 40))}
+
+
+def test_a_failed_sample_does_not_cost_the_good_one(tmp_path):
+    people = family(litters() | {"lone": (None, None)}, 2000)
+    write_genotypes(people, tmp_path / "a.bed")
+    random = np.random.default_rng(0)
+    failed = np.where(random.random(2000) < 0.5, -1, random.integers(3, size=2000))
+    again = genotype_files.write(tmp_path / "b.bed", ["lone"], marker_list(2000), [failed])
+    paths = people.model["genotypes"]["path"] = [again, tmp_path / "a.bed"]
+    result = people.run()
+    assert people.error(result.breeding_values) < 1e-3
+    assert "lone" in canonblup.predict(result, paths).breeding_values["animal"]

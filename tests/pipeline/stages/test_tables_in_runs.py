@@ -122,10 +122,10 @@ def test_what_looks_like_a_missing_code():
     random = np.random.default_rng(1)
     centred, scores = random.normal(size=500), random.integers(0, 3, 500).astype(float)
     for values in (centred, centred.round(1), scores, scores > 1, 999 + 9 * centred, scores - 1):
-        assert missing_codes(values.astype(float)) == []
-    assert missing_codes(np.append(scores, -999)) == [-999]
-    assert missing_codes(np.append(centred, [0] * 300)) == [0]
-    assert missing_codes(np.append(250 + 30 * centred, [0, 9999])) == [9999, 0]
+        assert missing_codes(values.astype(float), False) == []
+    assert missing_codes(np.append(scores, -999), False) == [-999]
+    assert missing_codes(np.append(centred, [0] * 300), False) == [0]
+    assert missing_codes(np.append(250 + 30 * centred, [0, 9999]), False) == [9999, 0]
 
 
 @pytest.mark.parametrize("shape", ["dams", "selfing"])

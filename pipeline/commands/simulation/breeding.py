@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from canonblup.commands import draws
-from canonblup.commands.simulated_genomes import Genomes
+from canonblup.commands.simulation import draws
+from canonblup.commands.simulation.genomes import Genomes
 from canonblup.io.genotypes.batch import Bytes
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.kernels.threads import Threads

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from canonblup.commands import draws
-from canonblup.commands.simulated_breeding import Cohort, Recorded, herd_labels
+from canonblup.commands.simulation import draws
+from canonblup.commands.simulation.breeding import Cohort, Recorded, herd_labels
 from canonblup.io.model.writing import as_toml
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from numpy.random import Generator
 
-from canonblup.commands.simulated_breeding import FIRST_YEAR, YEARS, Population, Scheme, Stock
-from canonblup.commands.simulated_genomes import Genomes
-from canonblup.commands.simulated_test_days import TRAITS, MonthlyTests
-from canonblup.commands.simulated_traits import SingleRecords
+from canonblup.commands.simulation.breeding import FIRST_YEAR, YEARS, Population, Scheme, Stock
+from canonblup.commands.simulation.genomes import Genomes
+from canonblup.commands.simulation.lactations import TRAITS, MonthlyTests
+from canonblup.commands.simulation.traits import SingleRecords
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.plink import write_bed
 from canonblup.io.location import Location

@@ -8,8 +8,8 @@ import json
 import numpy as np
 from numpy.random import Generator
 
-from canonblup.commands import draws
-from canonblup.commands.simulated_breeding import FIRST_YEAR, YEARS, Cohort, Recorded, herd_labels
+from canonblup.commands.simulation import draws
+from canonblup.commands.simulation.breeding import FIRST_YEAR, YEARS, Cohort, Recorded, herd_labels
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.curves import Legendre
 

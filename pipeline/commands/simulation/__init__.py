@@ -1,0 +1,1 @@
+"""Internal: `simulate`. Populations with known breeding values."""
