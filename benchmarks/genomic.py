@@ -74,6 +74,8 @@ def genomic(bench: Bench) -> None:
     for name, of in (("20,000, 2,500 genotyped", small), ("100,000, 20,000 genotyped", model)):
         exact, run = bench.exact(of), bench.timed(of)
         rows.append([*row(f"`genomic` {name}", run), f"{error(run, exact):.0e}"])
+    tight = bench.once(_workload(bench, 50_000, 16_000), "--memory", "900MB")
+    rows.append([*row("`genomic` 50,000, 16,000 genotyped, `--memory 900MB`", tight), ""])
     large = bench.once(_workload(bench, 1_000_000, 100_000), "--memory", "4GB")
     rows.append([*row("`genomic` 1,000,000, 100,000 genotyped, `--memory 4GB`", large), ""])
     table("Single step", [*HEADER, "Error"], rows)

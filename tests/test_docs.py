@@ -203,6 +203,7 @@ def follow_here(page):
                 subprocess.run(line, shell=True, check=True)
 
 
+@slow
 def test_the_genomic_evaluation(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = "docs/genomic.md"

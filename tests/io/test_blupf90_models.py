@@ -34,6 +34,7 @@ from test_blupf90 import (
     plain_pedigree,
     pruned,
 )
+from tiers import cases
 
 import canonblup
 from canonblup import InputError, import_blupf90
@@ -144,7 +145,7 @@ GROUPS = {
 }
 
 
-@pytest.mark.parametrize("case", GROUPS)
+@cases("case", GROUPS, quick=[0])
 def test_random_groups(case, tmp_path):
     effects, genetic, diagonal, outputs = GROUPS[case]
     groups = enumerate(genetic + diagonal)

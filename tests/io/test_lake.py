@@ -40,6 +40,7 @@ from pyiceberg.types import DoubleType, StringType
 from pyroaring import BitMap
 from s3_server import KEYS, Server
 from test_tables import read_table
+from tiers import cases
 
 import canonblup
 from canonblup.io.tables.reader import Wanted
@@ -121,7 +122,7 @@ def run(herd, path, **options):
     return canonblup.run(herd.model, pedigree=herd.frames()["pedigree"], records=path, **options)
 
 
-@pytest.mark.parametrize("on_s3", [False, True])
+@cases("on_s3", [False, True], quick=[0])
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
 def test_the_snapshot_is_the_table(kind, on_s3, herd, tmp_path, request, caplog):
     place, endpoint = place_of(on_s3, tmp_path, request)
@@ -323,7 +324,7 @@ def delete_on_read(lake, doomed, content=DataFileContent.POSITION_DELETES, form=
     table.refresh()
 
 
-@pytest.mark.parametrize("on_s3", [False, True])
+@cases("on_s3", [False, True], quick=[0])
 def test_iceberg_position_deletes_are_applied(on_s3, herd, tmp_path, request, caplog):
     place, endpoint = place_of(on_s3, tmp_path / "lake", request)
     lake, store, whole = (
@@ -388,7 +389,7 @@ def test_a_level_is_the_same_in_a_file_and_in_a_log(values, levels, tmp_path):
         assert [level for _, level in sorted(found)] == levels
 
 
-@pytest.mark.parametrize("on_s3", [False, True])
+@cases("on_s3", [False, True], quick=[0])
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
 def test_a_pedigree_in_a_lake_table(kind, on_s3, herd, tmp_path, request):
     place, endpoint = place_of(on_s3, tmp_path, request)

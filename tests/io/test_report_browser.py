@@ -7,6 +7,7 @@ import genotype_files
 import numpy as np
 import pytest
 from genotyped import drop_genes, marker_list
+from tiers import cases
 
 import canonblup
 from populations import population
@@ -84,8 +85,10 @@ def write_genomic(made, out):
     made.run(out=out)
 
 
-@pytest.mark.parametrize(
-    "write", [write_run, write_estimation, write_validation, write_curves, write_genomic]
+@cases(
+    "write",
+    [write_run, write_estimation, write_validation, write_curves, write_genomic],
+    quick=[0, 4],
 )
 def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
     write(awkward_population(), tmp_path)

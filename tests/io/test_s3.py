@@ -11,7 +11,7 @@ import pytest
 import tomli_w
 from s3_server import KEYS
 from stopping import stopped_at
-from tiers import slow
+from tiers import cases, slow
 
 import canonblup
 from canonblup.io.location import Location
@@ -224,7 +224,7 @@ def test_an_outdated_large_file_goes(s3, bucket, ledger_as_released):
     assert not (folder / "a.csv").exists()
 
 
-@pytest.mark.parametrize("path", ["records", "records/*/*.parquet", "records/**/*.parquet"])
+@cases("path", ["records", "records/*/*.parquet", "records/**/*.parquet"], quick=[0])
 @pytest.mark.parametrize(
     "key", ["records//season=2/late.parquet", "records/season=1//late.parquet"]
 )

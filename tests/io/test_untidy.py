@@ -116,7 +116,7 @@ def test_arctic_charr_imports_as_its_authors_wrote_it(shared, tmp_path):
     assert any("-999 in column 2" in note for note in done.notes)
 
 
-@cases("name", ["^y$", "*", "^.*$", "a.b", "year(x)", "{}"], quick=[0, 4])
+@cases("name", ["^y$", "*", "^.*$", "a.b", "year(x)", "{}"], quick=[0])
 def test_any_text_is_a_name(name, tmp_path):
     herd = population(1, ["covariates", "random"])
     right = herd.run().breeding_values.to_numpy()

@@ -13,8 +13,10 @@ def without_groups(population):
     groups, related = keys.pop("groups", []), keys.pop("group_relationships", None)
     for key in ("group_by", "group_variance"):
         keys.pop(key, None)
-    for row in (*plain.pedigree, *plain.records):
+    for row in plain.pedigree:
         row |= {role: None for role, parent in row.items() if parent in groups}
+    if any(value in groups for record in plain.records for value in record.values()):
+        keys |= {"groups": groups, "group_variance": 0.0}  # such a record stays, with no effect
     if related:
         parents = {row["animal"]: (row["sire"], row["dam"]) for row in population.pedigree}
         animals, a, _ = dense.relationships(parents)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from curved import curved
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 import dense
@@ -29,11 +29,11 @@ WITH = [[], ["gaps", "groups", "weights"], ["gaps", "group_by", "no_inbreeding"]
 
 @cases("more", WITH, quick=[1], ids=" ".join)
 @pytest.mark.parametrize("features", MODELS, ids=" ".join)
-def test_breeding_values(features, more):
-    for seed in range(3):
-        people = curved(seed, [*features, *more], traits=1 + seed)
-        assert people.error(people.run().breeding_values) < 1e-3
-        assert people.error(people.run(tolerance=1e-11, chunk_rows=9).breeding_values) < 1e-6
+@cases("seed", range(3), quick=[1])
+def test_breeding_values(features, more, seed):
+    people = curved(seed, [*features, *more], traits=1 + seed)
+    assert people.error(people.run().breeding_values) < 1e-3
+    assert people.error(people.run(tolerance=1e-11, chunk_rows=9).breeding_values) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -56,8 +56,11 @@ def test_foster_dams_without_a_group_leave_the_direct_values_pinned():
     assert (first - second)[:80].abs().max() < 2e-3 * people.deviations()[0]  # not the strangers
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "block"}, {"trait_models": "blocks"}, {"memory": "120kB"}], ids=str
+@cases(
+    "options",
+    [{"method": "block"}, {"trait_models": "blocks"}, {"memory": "120kB"}],
+    quick=[0],
+    ids=str,
 )
 @pytest.mark.parametrize("features", MODELS[1:6:2], ids=" ".join)
 def test_other_ways_to_solve(features, options):
@@ -97,6 +100,7 @@ def test_the_rest_is_refused_by_name(feature, options, words):
         curved(0, [feature]).run(**options)
 
 
+@slow
 def test_the_unrolled_kernels(monkeypatch):
     monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", 0)
     people = curved(0, [*MODELS[1], *WITH[1]], traits=1, kinds=["legendre"])
@@ -130,7 +134,7 @@ def fixed_part(people, effects):
         yield total
 
 
-@pytest.mark.parametrize("seed", range(4))
+@cases("seed", range(4), quick=[0])
 @pytest.mark.parametrize(
     "features",
     [MODELS[1], MODELS[4], ["plain", "random_curve", "fixed_curve", "classes"]],

@@ -5,7 +5,7 @@ import pytest
 from dense_likelihood import DenseLikelihood, estimates, inherited
 from dense_reliability import expected_reliabilities, found_reliabilities
 from genotyped import genotyped
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 
@@ -67,6 +67,7 @@ def test_metafounders_without_genotypes(options, tmp_path):
         assert people.error(people.run(chunk_rows=20, **options).breeding_values) < 1e-3
 
 
+@slow
 def test_spilled_tiles_give_the_same_bits(tmp_path, monkeypatch):
     monkeypatch.setattr("canonblup.stages.ingest.genotypes.TILE_CALLS", 1500)
     people = genotyped(tmp_path, 1, MODELS[2])
@@ -98,7 +99,7 @@ def test_reml_maximises_the_dense_likelihood(features, tmp_path):
     assert people.error(canonblup.run(tmp_path / "fit/model.toml").breeding_values) < 1e-3
 
 
-@pytest.mark.parametrize("features", [["gaps"], ["metafounders"]], ids=str)
+@cases("features", [["gaps"], ["metafounders"]], quick=[0], ids=str)
 def test_approximate_reliabilities_gain_from_the_genotypes(features, tmp_path):
     people = genotyped(tmp_path, 1, features, 1, 400, 60)
     found, expected = (

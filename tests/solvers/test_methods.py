@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from tiers import cases
 
 import canonblup
 from populations import covariance, in_order, population
@@ -238,7 +239,7 @@ def test_a_budget_below_the_equations_is_refused_with_the_amount():
         population(13).run(memory="1kB")
 
 
-@pytest.mark.parametrize(("weight", "share"), [(1e3, 0.05), (1e8, 0.01), (1e8, 0.3), (1e-8, 0.3)])
+@cases(("weight", "share"), [(1e3, 0.05), (1e8, 0.01), (1e8, 0.3), (1e-8, 0.3)], quick=[1])
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_extreme_weights_keep_the_promise(weight, share, seed):
     case, random = population(seed, ["weights", "gaps"], animals=150), np.random.default_rng(seed)

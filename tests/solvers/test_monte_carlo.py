@@ -76,6 +76,7 @@ def small():
     return lambda **options: canonblup.reml(bare, chunk_rows=80, **people.frames(), **options)
 
 
+@slow
 def test_a_seed_gives_the_same_estimates_on_any_workers(small, tmp_path, monkeypatch):
     monkeypatch.setattr("canonblup.solvers.reml.monte_carlo.search._ENOUGH_SAMPLES", 5)
     monkeypatch.setattr("canonblup.solvers.reml.monte_carlo.search._MOST_SAMPLES", 5)
@@ -90,6 +91,7 @@ def test_a_seed_gives_the_same_estimates_on_any_workers(small, tmp_path, monkeyp
         assert small(seed=7, scheduler=cluster.address).components.equals(one)
 
 
+@slow
 def test_it_goes_on_after_an_interruption(small, tmp_path, monkeypatch, caplog):
     caplog.set_level("INFO", "canonblup")
     whole, save = small(seed=1, workers=1), monte_carlo._save
@@ -118,6 +120,7 @@ def test_nothing_is_published_without_convergence(small, tmp_path):
     assert not (tmp_path / "summary.json").exists()
 
 
+@slow
 def test_it_is_chosen_where_no_factor_fits(small):
     assert small().summary["method"] != "monte-carlo"
     summary = small(memory="300kB", workers=1).summary

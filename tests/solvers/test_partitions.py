@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from tiers import cases
 
 import canonblup
 from populations import FEATURES, population
@@ -44,7 +45,7 @@ def test_animals_without_records_get_partitions_of_their_own():
     assert case.error(result.breeding_values) < 1e-7
 
 
-@pytest.mark.parametrize("chunk_rows", [None, 20])
+@cases("chunk_rows", [None, 20], quick=[0])
 @pytest.mark.parametrize("weights", [[], ["weights"]])
 def test_a_random_herd_year_is_absorbed(chunk_rows, weights):
     case = population(24, ["gaps", "repeated", *weights], animals=90)

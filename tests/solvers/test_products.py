@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from tiers import slow
 
 from canonblup.solvers.genomic import products
 
@@ -23,6 +24,7 @@ def test_both_products(kind, within, samples, columns):
     np.testing.assert_allclose(products.transposed(words, values, v), z.T @ v, atol=within)
 
 
+@slow
 def test_on_a_processor_without_wide_vectors(tmp_path):
     """Numba's generic target has the architecture's first instruction set only."""
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from dense_reliability import expected_reliabilities, found_reliabilities
+from tiers import cases
 
 import canonblup
 from populations import FEATURES, population
@@ -33,7 +34,7 @@ def test_exact_equals_the_dense_reference(features):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("reliability", METHODS)
+@cases("reliability", METHODS, quick=[METHODS.index("approximate")])
 @pytest.mark.parametrize(
     "options",
     [

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from clusters import Cluster
+from tiers import slow
 
 import canonblup
 from populations import Population, population
@@ -126,6 +127,7 @@ def test_the_order_of_the_rows_changes_nothing():
     np.testing.assert_allclose(backwards["y2_reliability"], forwards["y2_reliability"], atol=1e-5)
 
 
+@slow
 def test_a_cluster_gives_the_same_figures(tmp_path):
     animals = population(5, ["gaps", "repeated", "random", "permanent", "maternal"], animals=48)
     options = {"reliability": "approximate", "chunk_rows": 30}

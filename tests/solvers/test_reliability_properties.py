@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from herds import drawn, in_herds
-from tiers import slow
+from tiers import cases, slow
 
 from populations import population
 
@@ -30,8 +30,7 @@ def error_and_warning(people):
 @pytest.mark.parametrize(
     "seed",
     [
-        *SEEDS[::3],
-        *(pytest.param(k, marks=slow) for k in SEEDS if k not in SEEDS[::3]),
+        *(pytest.param(k, marks=() if k in SEEDS[::5] else slow) for k in SEEDS),
         *(pytest.param(k, marks=pytest.mark.statistical) for k in range(400, 600)),
     ],
 )
@@ -41,7 +40,7 @@ def test_drawn_models(seed):
     assert error <= (2 * PROMISE if warned else PROMISE), features
 
 
-@pytest.mark.parametrize(
+@cases(
     ("features", "effects"),
     [
         (["foster"], {"dam": False}),
@@ -50,6 +49,7 @@ def test_drawn_models(seed):
         (["genetic_curve", "fixed_curve", "permanent_curve"], {"animal within parity": True}),
         (["genetic_curve", "fixed_curve", "repeated"], {"dam": True}),
     ],
+    quick=[0, 2],
     ids=str,
 )
 def test_usual_models_need_no_warning(features, effects):

@@ -5,6 +5,7 @@ import pytest
 from curved import curved
 from dense_likelihood import DenseLikelihood, estimates, inherited, sections
 from scipy.optimize import minimize
+from tiers import cases
 
 import canonblup
 import dense
@@ -14,7 +15,7 @@ def truth(people):
     return {name: np.array(of["covariance"]) for name, of in sections(people.model).items()}
 
 
-@pytest.mark.parametrize(
+@cases(
     ("traits", "features"),
     [
         (1, ["genetic_curve", "fixed_curve", "repeated", "groups", "weights"]),
@@ -27,6 +28,7 @@ def truth(people):
         (2, ["plain", "gaps"]),
         (1, ["no_pedigree", "repeated"]),
     ],
+    quick=[0, 3, 6],
     ids=lambda value: "+".join(value) if isinstance(value, list) else None,
 )
 def test_estimates_maximise_the_dense_likelihood(traits, features):
@@ -59,7 +61,7 @@ def test_the_tridiagonal_method_takes_fixed_curves_and_refuses_the_rest():
             canonblup.reml(other.model, method="tridiagonal", **other.frames())
 
 
-@pytest.mark.parametrize(
+@cases(
     "held",
     [
         {"genetic": [(0, 1)]},
@@ -68,6 +70,7 @@ def test_the_tridiagonal_method_takes_fixed_curves_and_refuses_the_rest():
         {"residual": True, "genetic": [(1, 1)]},
         {"residual": True, "genetic": True},
     ],
+    quick=[0, 3],
     ids=str,
 )
 @pytest.mark.parametrize("zero", [False, True])
@@ -133,12 +136,13 @@ def test_a_sire_model_counts_the_sires_variance_four_times():
     assert not any("repeated" in warning for warning in summary["warnings"])
 
 
-@pytest.mark.parametrize(
+@cases(
     "features",
     [
         ["covariates", "trait_effects", "gaps", "weights"],
         ["fixed_curve", "classes", "permanent", "repeated"],
     ],
+    quick=[1],
     ids="+".join,
 )
 def test_standard_errors_of_fixed_effects_follow_from_their_map_of_the_records(features):

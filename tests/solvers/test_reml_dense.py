@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from dense_likelihood import DenseLikelihood, estimates, inherited, sections
+from tiers import cases
 
 import canonblup
 
 
-@pytest.mark.parametrize(
+@cases(
     ("traits", "features"),
     [
         (1, ["selfing"]),
@@ -20,6 +21,7 @@ import canonblup
         (2, ["singular", "permanent", "repeated"]),
         (3, ["gaps"]),
     ],
+    quick=[0, 3, 6],
     ids=lambda value: "+".join(value) if isinstance(value, list) else None,
 )
 def test_estimates_maximise_the_dense_likelihood(traits, features):

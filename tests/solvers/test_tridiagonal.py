@@ -122,7 +122,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@cases("name", CASES, quick=[0])
 def test_agrees_with_the_dense_likelihood_and_with_ai(name):
     case = simulated(*CASES[name], animals=70 if CASES[name][2] == 1 else 36)
     summary, other, dense = reml(case, chunk_rows=32), reml(case, "ai"), DenseLikelihood(case)
@@ -164,9 +164,10 @@ def families(seed, sires=12, dams=30, offspring=150, traits=1, litter=0.0):
     return Population(model, pedigree, records)
 
 
-@pytest.mark.parametrize(
+@cases(
     ("options", "weight"),
     [({}, 1), ({}, 3), ({"litter": 0.8}, 1), ({"litter": 0.8}, 3), ({"traits": 2}, 3)],
+    quick=[0, 2],
     ids=str,
 )
 def test_the_profile_and_its_interval(options, weight):
@@ -189,9 +190,10 @@ def test_the_profile_and_its_interval(options, weight):
         assert value == pytest.approx(dense.profile(heritability, reported(summary)), abs=1e-3)
 
 
-@pytest.mark.parametrize(
+@cases(
     ("search", "options"),
     [("paper", {}), ("em", {}), ("paper", {"litter": 0.8}), ("em", {"traits": 2})],
+    quick=[0],
     ids=str,
 )
 def test_the_iterations_reach_the_maximum_on_their_own(search, options):

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from tiers import slow
 
 import canonblup.solvers
 
@@ -48,6 +49,7 @@ def call(package, before="", **variables):
     return done.stdout.decode().split()
 
 
+@slow
 def test_a_changed_helper_and_a_damaged_file_are_compiled_again(package):
     assert [call(package), call(package)] == [["compiled", "10"], ["10"]]
     (package / "helper.py").write_text(HELPER.format(3))

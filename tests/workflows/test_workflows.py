@@ -115,6 +115,7 @@ def test_a_failed_check_stops_the_schedule(model, tmp_path):
     assert os.listdir(tmp_path / "evaluations") == ["lock"]
 
 
+@slow
 def test_the_rerun_says_what_it_did():
     first, update, again = re.split(r"\n(?=\w)", recipe("rerun", "--animals", 600).stdout)
     assert "starting from: zero" in first

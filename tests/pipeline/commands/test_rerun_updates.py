@@ -165,7 +165,7 @@ def assert_same(herd, rerun, cold):
     assert found == expected
 
 
-@cases("seed", range(len(SHAPES)), quick=[0, 4])
+@cases("seed", range(len(SHAPES)), quick=[4])
 def test_each_rerun_equals_a_cold_run(tmp_path, seed):
     lake = Lake(tmp_path, seed, SHAPES[seed % len(SHAPES)])
     lake.run(store=tmp_path / "store")
@@ -176,7 +176,7 @@ def test_each_rerun_equals_a_cold_run(tmp_path, seed):
         assert_same(lake.herd, lake.run(store=tmp_path / "store"), lake.run())
 
 
-@pytest.mark.parametrize("features", SHAPES[3::2])
+@cases("features", SHAPES[3::2], quick=[0])
 @pytest.mark.parametrize("error", [3, 1e15])
 def test_a_wild_start_leaves_no_trace(tmp_path, features, error):
     lake = Lake(tmp_path, 7, features)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from tiers import cases
 
 import canonblup
 
@@ -104,7 +105,7 @@ def test_genomes_are_inherited_and_linked(tmp_path):
     assert np.cov(truth[:1000, 1:].to_numpy().T) / scale == pytest.approx(given / scale, abs=0.15)
 
 
-@pytest.mark.parametrize(("animals", "genotyped"), [(48, 48), (951, 200)])
+@cases(("animals", "genotyped"), [(48, 48), (951, 200)], quick=[0])
 @pytest.mark.parametrize("test_days", [False, True])
 def test_genotyped_populations_are_sound(tmp_path, monkeypatch, animals, genotyped, test_days):
     monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)

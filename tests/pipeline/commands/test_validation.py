@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from tiers import cases
 
 import canonblup
 import dense
@@ -66,7 +67,7 @@ class TwoSolves:
         return padded, whole
 
 
-@pytest.mark.parametrize(
+@cases(
     "features",
     [
         (),
@@ -76,6 +77,7 @@ class TwoSolves:
         ("fixed_groups",),
         ("singular", "group_by", "base"),
     ],
+    quick=[0, 3],
     ids=lambda features: "+".join(features) or "plain",
 )
 def test_statistics_and_errors_equal_those_of_two_dense_solves(features):

@@ -175,7 +175,7 @@ def test_the_answer_is_the_local_one_and_right(cluster, local):
         {"trait_models": "blocks"},
         {"trait_models": "duplication", "approximate": True},
     ],
-    quick=[3, 4],
+    quick=[4],
     ids=lambda options: "-".join(map(str, next(iter(options.items())))),
 )
 def test_every_method_gives_its_local_answer(cluster, options):
@@ -203,7 +203,7 @@ def test_a_warm_start_gives_its_local_answer(cluster, tmp_path):
     assert_identical(found, rerun(tmp_path / "b", None))
 
 
-@pytest.mark.parametrize("direct", [None, False])
+@cases("direct", [None, False], quick=[0])
 def test_a_callers_client_stays_open_and_the_workers_are_left_clean(cluster, local, direct):
     with cluster.client(direct_to_workers=direct) as client:
         assert_identical(HERD.run(chunk_rows=ROWS, scheduler=client), local)
@@ -313,6 +313,7 @@ def test_a_late_loss_goes_on_from_the_checkpoint(empty, hire, monkeypatch):
     assert HERD.error(found.breeding_values) < 1e-3
 
 
+@slow
 def test_a_worker_that_joins_takes_over_partitions_without_a_restart(empty, hire, local):
     hire()
 
@@ -392,6 +393,7 @@ def test_the_loss_of_all_workers_is_an_error_and_the_next_run_resumes(empty, hir
     assert HERD.error(resumed.breeding_values) < 1e-3
 
 
+@slow
 def test_the_loss_of_the_scheduler_ends_the_command_with_a_message(tmp_path):
     model = HERD.write(tmp_path / "data")
     command = [sys.executable, "-m", "canonblup", "run", model, "--out", tmp_path / "out"]
@@ -479,7 +481,7 @@ def shadowed(folder, source):
     return {"PYTHONPATH": str(folder / "shadow")}
 
 
-@pytest.mark.parametrize(
+@cases(
     ("source", "message"),
     [
         ("raise ModuleNotFoundError('No module named canonblup')", "cannot import canonblup"),
@@ -491,6 +493,7 @@ def shadowed(folder, source):
             "cannot load canonblup",
         ),
     ],
+    quick=[0],
     ids=["absent", "other version", "other source", "broken"],
 )
 def test_a_worker_without_this_package(empty, hire, tmp_path, source, message):
@@ -510,6 +513,7 @@ def test_a_worker_without_the_store(cluster, tmp_path):
         open_cluster(cluster.address, None, file).__enter__()
 
 
+@slow
 def test_tls_comes_from_the_configuration_of_dask(tmp_path, local):
     pytest.importorskip("cryptography")
     made = Security.temporary()

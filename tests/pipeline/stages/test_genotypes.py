@@ -10,6 +10,7 @@ import pytest
 from clusters import Cluster
 from dense_genomic import controlled, with_metafounders
 from genotyped import RELATED, genotyped, marker_list, write_genotypes
+from tiers import cases, slow
 
 import canonblup
 import dense
@@ -59,7 +60,7 @@ def test_every_format_gives_the_same_result(people, tmp_path):
         assert found.breeding_values["genotyped"].equals(expected.breeding_values["genotyped"])
 
 
-@pytest.mark.parametrize("tile", [1 << 26, 600])
+@cases("tile", [1 << 26, 600], quick=[0])
 @pytest.mark.parametrize("keys", [{}, {"min_call_rate": 0.3, "frequencies": 0.5}], ids=str)
 def test_batches_of_other_chips_orders_and_alleles(keys, tile, tmp_path, monkeypatch):
     monkeypatch.setattr("canonblup.stages.ingest.genotypes.TILE_CALLS", tile)
@@ -418,6 +419,7 @@ def test_a_rerun_reads_only_new_batches(people, tmp_path, caplog):
     rerun(0, -3, "", "genotypes removed")
 
 
+@slow
 def test_genotypes_and_the_store_on_s3(people, server, s3, bucket, tmp_path):
     local = people.run()
     for file in tmp_path.glob("genotypes.*"):
@@ -433,6 +435,7 @@ def test_genotypes_and_the_store_on_s3(people, server, s3, bucket, tmp_path):
     assert not [path for how, path in server.requests if how == "GET" and "/genotypes." in path]
 
 
+@slow
 def test_a_cluster_gives_the_same_bits(tmp_path, monkeypatch):
     monkeypatch.setattr("canonblup.stages.ingest.genotypes.TILE_CALLS", 1500)
     people = genotyped(tmp_path, 1, ["gaps", "maternal", "groups"])

@@ -129,7 +129,8 @@ def test_what_looks_like_a_missing_code():
 
 
 @pytest.mark.parametrize("shape", ["dams", "selfing"])
-def test_a_chain_of_100_000_generations(shape):
+def test_a_chain_of_100_000_generations(shape, monkeypatch):
+    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", np.inf)
     animal = pl.int_range(100_000, 0, -1, eager=True)
     sire = animal - 1 if shape == "selfing" else None
     pedigree = pl.DataFrame({"animal": animal, "sire": sire, "dam": animal - 1})
