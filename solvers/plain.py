@@ -37,7 +37,8 @@ def solve(
 
     def C(x: Array) -> Array:
         """The equations times x: one pass over the records, and one over the pedigree."""
-        return sd * by_animal(records.product(sd * x[animal])) + pedigree.inverse_times(x)
+        of_records: Array = sd * by_animal(records.product(sd * x[animal]))
+        return of_records + pedigree.inverse_times(x)
 
     r = sd * by_animal(records.right_hand_side())
     # Half, since a move that an animal shares with its group meets none of the information.
@@ -158,7 +159,7 @@ def conjugate_gradients(C: Operator, r: Array, precondition: Operator) -> tuple[
     before, rounds = np.inf, 0
     while np.linalg.norm(residual) > 1e-8 * np.linalg.norm(r):
         z = precondition(residual)
-        energy = np.vdot(residual, z)
+        energy = float(np.vdot(residual, z))
         direction = z + energy / before * direction
         product = C(direction)
         alpha = energy / np.vdot(direction, product)
