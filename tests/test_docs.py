@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import tomllib
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -137,12 +138,13 @@ def test_named_functions_exist(page):
         assert function in [node.name for node in body if hasattr(node, "name")], path
 
 
-def follow(page, cli, folder):
+def follow(page, folder):
     """Gives the page's commands. Its quoted lines must be in their output, or in the tables."""
     shown = "".join(path.read_text() for path in folder.glob("*.csv"))
     for command in blocks(page, "sh"):
-        done = cli(*shlex.split(command)[1:], cwd=folder)
-        assert done.returncode == 0, done.stderr
+        with chdir(folder):
+            done = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
+        assert done.exit_code == 0, done.output
         shown += done.stdout
 
     def rounded(text):
@@ -152,18 +154,18 @@ def follow(page, cli, folder):
         assert rounded(line) in rounded(shown)
 
 
-def test_tutorial(cli, tmp_path):
+def test_tutorial(tmp_path):
     shutil.copytree(ROOT / "docs/tutorial", tmp_path, dirs_exist_ok=True)
-    follow("docs/tutorial.md", cli, tmp_path)
+    follow("docs/tutorial.md", tmp_path)
     values = pl.read_csv(tmp_path / "results/breeding_values.csv")
     assert {"index", "fleece_reliability"} <= set(values.columns)
     assert "Genetic evaluation" in (tmp_path / "results/report.html").read_text()
 
 
 @slow
-def test_the_test_day_model(cli, tmp_path):
+def test_the_test_day_model(tmp_path):
     page = "docs/test-days.md"
-    follow(page, cli, tmp_path)
+    follow(page, tmp_path)
     model, index = map(tomllib.loads, blocks(page, "toml"))
     assert model == model_of(tmp_path)
     values = pl.read_csv(tmp_path / "results/breeding_values.csv")
@@ -182,7 +184,7 @@ def test_the_test_day_model(cli, tmp_path):
 
 
 def follow_here(page):
-    """As `follow`, but within this process, which saves loading the kernels each time. Quoted
+    """As `follow`, but in the working folder, and with commands of the shell too. Quoted
     lines must begin a line of the last output, with decimals that differ by rounding at most."""
     decimal, shown = r"-?\d+\.\d+", ""
     for kind, block in re.findall(r"```(sh|text)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from blupf90_equations import equations, fractions, renumbered_file, text
+from tiers import slow
 
 import canonblup
 import dense
@@ -368,6 +369,7 @@ def test_the_solutions_match_those_that_blupf90_wrote(shared, tmp_path):
     assert np.abs(values["trait1"].to_numpy() - theirs).max() < 0.002 * 38.538**0.5
 
 
+@slow
 def test_every_other_sample_runs_or_is_refused_by_name(shared, tmp_path):
     folder = shared / "data/blupf90"
     files = [*folder.glob("renum/*/renum.*"), folder / "tutorial/iodparam1.txt"]

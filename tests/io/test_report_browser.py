@@ -88,7 +88,7 @@ def write_genomic(made, out):
 @cases(
     "write",
     [write_run, write_estimation, write_validation, write_curves, write_genomic],
-    quick=[0, 4],
+    quick=[0],
 )
 def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
     write(awkward_population(), tmp_path)

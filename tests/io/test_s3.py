@@ -205,7 +205,7 @@ def test_objects_that_mark_folders_are_no_files(s3, bucket, herd):
     assert result.summary["warnings"] == []
 
 
-@pytest.mark.parametrize("ledger_as_released", [False, True])
+@cases("ledger_as_released", [False, True], quick=[0])
 def test_an_outdated_large_file_goes(s3, bucket, ledger_as_released):
     folder, tags = Location.of(f"{bucket}/out"), {}
     for names in (["a.parquet", "a.csv"], ["a.parquet"]):

@@ -23,7 +23,7 @@ MODELS = [
 ]
 
 
-@cases("features", MODELS, quick=[0, 3, 6, 9], ids=" ".join)
+@cases("features", MODELS, quick=[0, 6], ids=" ".join)
 def test_breeding_values(features, tmp_path, monkeypatch):
     people = genotyped(tmp_path, 1, features)
     assert people.error(people.run().breeding_values) < 1e-3
@@ -32,9 +32,7 @@ def test_breeding_values(features, tmp_path, monkeypatch):
     assert people.error(people.run(tolerance=1e-11, chunk_rows=9).breeding_values) < 1e-6
 
 
-@cases(
-    "features", [["gaps"], ["groups"], ["fixed_groups"], ["metafounders"]], quick=[1, 3], ids=str
-)
+@cases("features", [["gaps"], ["groups"], ["fixed_groups"], ["metafounders"]], quick=[3], ids=str)
 @pytest.mark.parametrize(
     "keys",
     [

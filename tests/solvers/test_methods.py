@@ -31,7 +31,7 @@ def with_common_scale(seed, features):
     return case
 
 
-@pytest.mark.parametrize("seed", range(3))
+@cases("seed", range(3), quick=[0])
 @pytest.mark.parametrize("more", [[], ["maternal", "groups", "trait_effects", "weights"]])
 @pytest.mark.parametrize("reduced", [False, True])
 def test_diagonal_is_exact_where_the_covariances_allow(seed, more, reduced):
@@ -96,7 +96,7 @@ def test_reduced_model_keeps_only_parents_and_animals_with_several_records():
     assert full - reduced == 2 * len(reducible) > 0
 
 
-@pytest.mark.parametrize("method", ["pcg", "jacobi", "block", "diagonal"])
+@cases("method", ["pcg", "jacobi", "block", "diagonal"], quick=[0])
 @pytest.mark.parametrize("genetic", [[[1, 2], [2, 4]], [[1, 0], [0, 0]], [[0, 0], [0, 0]]], ids=str)
 def test_semidefinite_genetic_covariance(method, genetic):
     case = population(5, ["gaps", "trait_effects"])

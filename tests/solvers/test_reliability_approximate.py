@@ -146,6 +146,7 @@ def test_shared_cases(shared, case):
     assert_accurate(lambda **way: canonblup.run(shared / "cases" / case / "model.toml", **way))
 
 
+@slow
 def test_small_dairy_population(tmp_path):
     command = [sys.executable, "-m", "benchmarks.workloads.population", "dairy", "3000", tmp_path]
     subprocess.run(command, check=True, cwd=Path(__file__).parents[2])

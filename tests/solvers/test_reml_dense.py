@@ -42,7 +42,7 @@ def test_estimates_maximise_the_dense_likelihood(traits, features):
     assert people.error(canonblup.run(estimation.model).breeding_values) < 1e-3
 
 
-@pytest.mark.parametrize("herds", [15, 210])
+@cases("herds", [15, 210], quick=[0])
 def test_redundant_regressions_give_way_to_classes(herds):
     people, bare = inherited(4, ["repeated"], 1, animals=herds + 20)
     for k, record in enumerate(people.records):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 from canonblup.io.errors import InputError
@@ -369,6 +369,7 @@ def test_a_likelihood_without_a_maximum_is_refused(options):
         reml(case)
 
 
+@slow
 def test_the_command_writes_the_profile(tmp_path, cli):
     model = families(3).write(tmp_path)
     done = cli("reml", model, "--out", tmp_path / "out", "--method", "tridiagonal")

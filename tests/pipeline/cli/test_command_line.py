@@ -51,6 +51,7 @@ def test_run_publishes_the_tables_and_the_summary(cli, tmp_path):
     assert set(summary["fingerprints"]["records"]) == {"records.csv"}
 
 
+@slow
 def test_a_terminal_shows_stage_pass_and_residual(tmp_path):
     command = [
         sys.executable,

@@ -43,7 +43,7 @@ def test_case(shared, case, monkeypatch):
         np.testing.assert_allclose(found["inbreeding"], expected["inbreeding"], atol=1e-9)
 
 
-@pytest.mark.parametrize(("options", "allowed"), RUNS[:2])
+@cases(("options", "allowed"), RUNS[:2], quick=[0])
 @pytest.mark.parametrize("case", ["telomeres", "pines", "metafounders"])
 def test_curves_and_genotypes(shared, case, options, allowed):
     folder = shared / "cases" / case

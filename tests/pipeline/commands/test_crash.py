@@ -136,7 +136,7 @@ def test_every_state_that_a_kill_can_leave(updated, tmp_path):
         resume(herd, model, state)
 
 
-@pytest.mark.parametrize("name", ["manifest.json", "effects.parquet", "summary.json"])
+@cases("name", ["manifest.json", "effects.parquet", "summary.json"], quick=[0])
 @pytest.mark.parametrize("call", [1, 2])
 def test_ctrl_c_around_a_commit_leaves_a_whole_result(updated, name, call):
     herd, model, out = updated

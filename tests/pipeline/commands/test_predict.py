@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from genotyped import genotyped, marker_list
+from tiers import slow
 
 import canonblup
 from canonblup import InputError
@@ -156,6 +157,7 @@ def test_a_prediction_replaces_the_last_even_among_its_genotypes(results, tmp_pa
     assert not list(tmp_path.glob("out/*.csv"))
 
 
+@slow
 def test_on_s3(results, s3, bucket, tmp_path):
     (folder, evaluation), (names, counts) = results, newcomers()
     genotype_files.write(tmp_path / "a.bed", names, MARKERS, counts)

@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from tiers import slow
 
 import canonblup
 
@@ -104,6 +105,7 @@ def test_blue_tits_cannot_separate_genes_from_dams(shared):
     assert summary["log_likelihood"] == pytest.approx(simpler["log_likelihood"], abs=1e-6)
 
 
+@slow
 def test_telomeres(shared):
     model, published = without_covariances(shared / "cases/telomeres")
     components = canonblup.reml(model).summary["components"]

@@ -209,7 +209,7 @@ def test_another_cut_on_the_same_store_reads_the_records_again(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
+@cases(
     ("written", "cut"),
     [
         (lambda year: datetime.date(year, 3, 1), "2018-03-01"),
@@ -220,6 +220,7 @@ def test_another_cut_on_the_same_store_reads_the_records_again(tmp_path):
         (lambda year: year * 10_000 + 301, "20180301"),
         (lambda year: (year - 2009) * 1.25, "11.25"),  # 10 comes after 8.75, though not as text
     ],
+    quick=[0, 3, 6],
 )
 def test_the_cut_column_holds_numbers_or_dates(written, cut):
     made = dated(1)

@@ -175,7 +175,7 @@ def test_the_answer_is_the_local_one_and_right(cluster, local):
         {"trait_models": "blocks"},
         {"trait_models": "duplication", "approximate": True},
     ],
-    quick=[4],
+    quick=[3],
     ids=lambda options: "-".join(map(str, next(iter(options.items())))),
 )
 def test_every_method_gives_its_local_answer(cluster, options):

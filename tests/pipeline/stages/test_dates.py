@@ -4,6 +4,7 @@ import datetime
 
 import polars as pl
 import pytest
+from tiers import slow
 
 import canonblup
 from canonblup.io.tables.dates import read_dates
@@ -82,6 +83,7 @@ def test_an_order_that_a_later_file_changes_is_not_kept(herds, tmp_path):
         assert warm.effects["level"].equals(cold.effects["level"])
 
 
+@slow
 def test_the_base_a_hive_key_and_the_cut_take_dates(herds, tmp_path):
     plain, dated = herds
     plain.model["base"] = {"column": "born", "value": 2001}
