@@ -89,7 +89,8 @@ class Request:
             if set(absent) & set(self.essential):
                 raise InputError(str(fault))
             self.report(fault)
-        self._judge_lacking(found, [n for k, n in enumerate(names) if k not in found.values()])
+        if self.dispensable:
+            self._judge_lacking(found, [n for k, n in enumerate(names) if k not in found.values()])
         return found
 
     def _judge_lacking(self, found: Mapping[str, int], unused: list[str]) -> None:

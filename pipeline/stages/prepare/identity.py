@@ -33,13 +33,14 @@ class Identity:
         parents: Ints = sample[[self._pedigree.sire[self._rows], self._pedigree.dam[self._rows]]]
         return parents
 
-    def _conflicts(self, parents: Ints) -> tuple[Ints, Ints, Floats]:
-        return likeness.conflicts(self._panel, parents, self._frequencies)
+    def _conflicts(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """The parents of the kept samples, and what `likeness.conflicts` finds among them."""
+        parents = np.where(self._samples.kept, self._parents(self._samples.kept), -1)
+        return parents, *likeness.conflicts(self._panel, parents, self._frequencies)
 
     def hide_sex_linked(self) -> int:
         """Takes them out of the panel, and returns their number."""
-        parents = np.where(self._samples.kept, self._parents(self._samples.kept), -1)
-        found, role, shares = self._conflicts(parents)
+        parents, found, role, shares = self._conflicts()
         if not len(found):
             return 0
         pairs = (of[np.argsort(shares, kind="stable")] for of in (found, parents[role, found]))
@@ -91,8 +92,7 @@ class Identity:
         """A conflict is laid to the offspring, unless the parent conflicts with several offspring
         and with most of its genotyped relatives."""
         samples, count = self._samples, len(self._rows)
-        parents = np.where(samples.kept, self._parents(samples.kept), -1)
-        found, role, opposite = self._conflicts(parents)
+        parents, found, role, opposite = self._conflicts()
         parent = parents[role, found]
         tested = np.bincount(parents[parents >= 0], minlength=count) + np.sum(parents >= 0, axis=0)
         failed = np.bincount(np.append(found, parent), minlength=count)
