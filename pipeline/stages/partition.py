@@ -107,16 +107,12 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
             others,
             model.records,
             trunk=trunk,
-            more=genomic_bytes(model.single_step) + 8 * vectors * layout.trunk.size,
+            more=genomic_bytes(data.genotypes.step if data.genotypes else None)
+            + 8 * vectors * layout.trunk.size,
         )
         rows = np.array([len(own) for own in layout.rows])
-        held = row_bytes(job.options, model.blocks[ANIMALS].width, bool(model.single_step))
-        tiles = np.array(
-            [t.nbytes for t in data.genotypes.tiles]
-            if model.single_step and data.genotypes
-            else [],
-            np.int64,
-        )
+        held = row_bytes(job.options, model.blocks[ANIMALS].width, bool(data.genotypes))
+        tiles = np.array([t.nbytes for t in data.genotypes.tiles] if data.genotypes else [], int)
         counts, rows = np.pad(layout.counts, (0, len(tiles))), np.pad(rows, (0, len(tiles)))
         plan = Plan(chunks, counts, rows, model.design, held, tiles)
         release_freed()

@@ -1,25 +1,26 @@
 """Joins the markers' effects to a pass; `single_step` has the symbols.
 
-A vector holds r in the animals' block, and g in the markers'. Records see u = r + N W g, so a pass
-reads a vector that is first *expressed*, and what it adds is then *folded* back onto g. The driver
-does the core's part of N, and each owner the rest for its own rows.
+A vector holds r in the animals' block, and g in the markers'. Records see u = r + N W g. The
+driver does the core's part of N, and each owner the rest for its own rows.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from canonblup.solvers.genomic.deflation import deflation
 from canonblup.solvers.genomic.products import Columns, Words, compacted
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.genomic.tiles import Calls, Source
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.kernels.vectors import put_rows, taken
 from canonblup.solvers.model.effects import ANIMALS
-from canonblup.solvers.partitions.layout import Layout
+from canonblup.solvers.model.priors import Factor, Independent
 from canonblup.solvers.partitions.partition import Key, Partition
-from canonblup.solvers.partitions.partitions import Partitions
+from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.pedigree import relationship
 from canonblup.solvers.pedigree.genes import bequeath, inherit
@@ -39,16 +40,23 @@ _ROLES = Key[_Roles]("roles")
 _TILE = Key[tuple[Words, Floats]]("tile")  # its calls, and the values that they stand for
 
 
+@dataclass(frozen=True, kw_only=True)
+class Markers(Independent):
+    """The prior of the markers' effects."""
+
+    precision: float = 1.0
+    step: SingleStep
+
+    def place(self, equations: Equations, block: int) -> "Coupling":
+        return Coupling(self.step, equations, block)
+
+
 class Coupling:
-    def __init__(
-        self, step: SingleStep, layout: Layout, partitions: Partitions, borrowed: list[Ints]
-    ) -> None:
-        self.step, self._layout, self._partitions, self._borrowed = (
-            step,
-            layout,
-            partitions,
-            borrowed,
-        )
+    """The markers' block, as `Coupled` describes it."""
+
+    def __init__(self, step: SingleStep, equations: Equations, block: int) -> None:
+        self.step, self._equations, self._block = step, equations, block
+        self._partitions, self._borrowed = equations.partitions, equations.borrowed
         self._compacted = [tile.place.compacted(step.coding.values) for tile in step.tiles]
         places = [place for place, _ in self._compacted]
         self.calls = Calls((len(step.core.typed), step.columns - 1), places, self._visit)
@@ -57,8 +65,7 @@ class Coupling:
         self._samples: dict[int, Ints] = {}
 
     def settle(self) -> None:
-        """After the partitions have their animals."""
-        layout, core, step = self._layout, self.step.core, self.step
+        layout, core, step = self._equations.layout, self.step.core, self.step
         place, sample = np.full((2, len(layout.model.pedigree)), -1, np.int32)
         place[core.rows], sample[core.genotyped] = range(len(core.rows)), range(len(core.typed))
 
@@ -80,22 +87,22 @@ class Coupling:
                 self._compacted[k][0].own(step.coding.values),
             )
 
-        self._partitions.on_tiles(_load, own=tile)
+        self._partitions.on_tiles(_load, tiles=len(step.tiles), own=tile)
 
     def _visit(
         self, product: Callable[..., Columns], own: Callable[[int], Columns], receive: Any
     ) -> None:
-        self._partitions.on_tiles(_multiply, product, own=own, receive=receive)
+        tiles = len(self.step.tiles)
+        self._partitions.on_tiles(_multiply, product, tiles=tiles, own=own, receive=receive)
 
     def _markers(self, vector: Vector) -> Floats:
         trunk = self._partitions.trunk
-        return trunk.model.part(trunk[vector], trunk.model.markers)
+        return trunk.model.part(trunk[vector], self._block)
 
-    def express(self, x: Vector, out: Vector, sign: float = 1.0) -> Vector:
+    def express(self, x: Vector, out: Vector, sign: float = 1.0) -> None:
         """out = x with `sign` N W g added to the animals' rows."""
         self._partitions.flush()
         self._add_extended(x, out, sign * self.step.coding.times(self.calls, self._markers(x)))
-        return out
 
     def _add_extended(self, x: Vector, out: Vector, values: Columns) -> None:
         """out = x + N `values`."""
@@ -141,6 +148,9 @@ class Coupling:
         self.add(out, further)
         return energy
 
+    def precondition(self) -> Factor:
+        return deflation(self._equations, self.step, self.calls)
+
     def _trunk_rows(self) -> Floats:
         model = self._partitions.trunk.model
         return np.zeros((len(model.pedigree), model.inherited))
@@ -150,14 +160,14 @@ class Coupling:
         self._partitions.each(_add, out, own=lambda k: taken(values, self._samples[k]))
         _add(self._partitions.trunk, out, values[self._samples[_TRUNK]])
 
-    def follow_markers(self, x: Vector, samples: Flags) -> None:
+    def admit(self, x: Vector, new: Flags) -> None:
         """Gives these samples the values that the markers predict, and moves their relatives with
         them. A value from before an animal was genotyped would be far from its new prior."""
-        if samples.any():
+        if new.any():
             left = self.of_samples(partial(_rows_of, x))
-            self._add_extended(x, x, -left * samples[:, None])
+            self._add_extended(x, x, -left * new[:, None])
 
-    def make_draw(self, x: Vector) -> None:
+    def draw(self, x: Vector) -> None:
         """Turns a draw with the covariance A, and of the markers, into one from their prior."""
         step, own = self.step, self.of_samples(partial(_rows_of, x))
         change = (step.polygenic**0.5 - 1) * own
@@ -191,14 +201,13 @@ class Coupling:
             out[self._samples[k]] = of_owner
         return out
 
-    def energy(self, directions: Floats) -> Floats:
-        """What the further precision adds between directions, given as samples x directions."""
-        step = self.step
+    def energy(self, directions: Callable[[Partition], Any]) -> Floats:
+        step, rows = self.step, self.of_samples(directions)
         # As a sum of squares, so that rounding gives none to the directions of fixed groups.
-        energy = relationship.energy(step.core.pedigree, step.core.extend(directions))
+        energy = relationship.energy(step.core.pedigree, step.core.extend(rows))
         energy *= 1 / step.polygenic - 1
         if step.rank_one:
-            energy += np.outer(along := step.rank_one.samples @ directions, along)
+            energy += np.outer(along := step.rank_one.samples @ rows, along)
         return energy
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from canonblup.solvers.genomic.coupling import Coupling
 from canonblup.solvers.genomic.products import Columns
+from canonblup.solvers.genomic.single_step import SingleStep
+from canonblup.solvers.genomic.tiles import Calls
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS
@@ -52,12 +53,12 @@ class Deflation:
         return
 
 
-def deflation(equations: Equations, coupling: Coupling) -> Deflation:
+def deflation(equations: Equations, step: SingleStep, calls: Calls) -> Deflation:
     """While the owners hold their `Information`."""
     weights, mean = _information(equations)
-    operator = _Operator(equations, coupling, weights)
-    rank = sketch_rank(len(coupling.step.core.typed), coupling.step.columns)
-    start = np.random.default_rng(0).standard_normal((coupling.step.columns, rank), np.float32)
+    operator = _Operator(equations, step, calls, weights)
+    rank = sketch_rank(len(step.core.typed), step.columns)
+    start = np.random.default_rng(0).standard_normal((step.columns, rank), np.float32)
     basis = _orthonormal(operator.times(start))[0]
     del start
     image = operator.times(basis)
@@ -90,10 +91,12 @@ def _orthonormal(columns: Singles) -> tuple[Singles, Floats]:
 class _Operator:
     """W'N' E N W, in single precision."""
 
-    def __init__(self, equations: Equations, coupling: Coupling, weights: Singles) -> None:
+    def __init__(
+        self, equations: Equations, step: SingleStep, calls: Calls, weights: Singles
+    ) -> None:
         from scipy.sparse import csr_array
 
-        self._step, self._calls, self._weights = coupling.step, coupling.calls, weights[:, None]
+        self._step, self._calls, self._weights = step, calls, weights[:, None]
         self._pedigree, self._pool = equations.model.pedigree, equations.threads.pool
         self._heirs = np.ones(len(weights), np.bool_)
         self._heirs[self._step.core.rows] = False

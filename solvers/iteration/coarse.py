@@ -88,8 +88,8 @@ class Coarse:
 
         equations.partitions.visit(_make_smooth, self._degree, own=own)
         self._moments = equations.partitions.everywhere(_moments)
-        if coupling := equations.coupling:
-            further = coupling.energy(coupling.of_samples(_of_animals))
+        for block in equations.coupled.values():
+            further = block.energy(_of_animals)  # it flushes, which fills the list
             self._moments[-1][0][ANIMALS] += further
 
     def directions(self, k: int) -> Directions:

@@ -56,6 +56,7 @@ class Solver:
         """`start` is that of the solve for the records, if it is not zero."""
         self.equations, self._settings = equations, settings
         self._first = survey(equations, start, methods.VIEWS[settings.method], times)
+        self._gradient: Vector | None = self._first.gradient
         coarse = self._first.coarse
         self._solver = methods.preconditioner(
             equations, coarse, settings.method, settings.fixed_apart
@@ -89,14 +90,20 @@ class Solver:
     def _residual(self, gradient: Vector, norm: float) -> float:
         return float(np.sqrt(self.equations.dots((gradient, gradient))[0]) / norm)
 
+    def _gradient_at(self, x: Vector) -> Vector:
+        """The survey's serves the first solve."""
+        gradient, self._gradient = self._gradient, None
+        if gradient is None:
+            self.equations.gradient(x, gradient := self.equations.vector())
+        return gradient
+
     def solve_records(
         self, x: Vector, most_passes: int, known: Spectrum, watch: Callable[[Round], None]
     ) -> Ending:
         """The gradient that an iteration updates drifts from the true one, so only a fresh pass
-        may end the solve."""
-        equations, first = self.equations, self._first
-        ending = Ending()
-        gradient, norm = first.gradient, first.right_norm or np.inf
+        may end the solve. An outer loop may call it again."""
+        equations, first, ending = self.equations, self._first, Ending()
+        gradient, norm = self._gradient_at(x), first.right_norm or np.inf
         if not first.right_norm:
             equations.combine(0.0, x, 0.0, x)
         tolerance = self._settings.tolerance or (None if equations.model.inherited else 1e-9)

@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from canonblup.solvers.genomic.deflation import deflation
 from canonblup.solvers.iteration.coarse import Coarse
 from canonblup.solvers.iteration.preconditioner import Preconditioner, Stage
 from canonblup.solvers.kernels.compiled import Floats, Singles, width_of
@@ -49,9 +48,8 @@ def preconditioner(
     elif method == "jacobi":
         stages, relaxation = [Stage(_Jacobi(), random)], _relaxation(model)
     else:
-        # With genotypes there are two sweeps of all coordinates, whose moves are added.
-        twice = np.tile(np.eye(model.blocks[ANIMALS].width), 2) if equations.coupling else None
-        stages = [Stage(_Multivariate(twice), random)]
+        sweeps, axes = model.genetic.sweeps, np.eye(model.blocks[ANIMALS].width)
+        stages = [Stage(_Multivariate(np.tile(axes, sweeps) if sweeps > 1 else None), random)]
     if fixed_apart:
         stages.insert(0, Stage(None, fixed))
     else:
@@ -60,9 +58,7 @@ def preconditioner(
         fixed = tuple(b for b in fixed if not (alone and b in coarse.small))
         stages[0] = Stage(stages[0].animals, stages[0].others + fixed)
     stages = [stage for stage in stages if stage.animals or stage.others] or stages[:1]
-    ready: dict[int, Factor] = {}
-    if equations.coupling:
-        ready[model.markers] = deflation(equations, equations.coupling)
+    ready = {b: block.precondition() for b, block in equations.coupled.items()}
     return Preconditioner(equations, stages, coarse, relaxation, ready)
 
 
@@ -102,7 +98,7 @@ class _Multivariate:
 
     def information(self, model: Model, blocks: Singles) -> Singles:
         blocks *= _USABLE
-        return blocks if self.basis is None else np.tile(blocks, 2)
+        return blocks if self.basis is None else np.tile(blocks, model.genetic.sweeps)
 
     def factor(self, model: Model, information: Singles) -> Factor:
         return model.genetic.precondition(model.width(ANIMALS), information)

@@ -11,11 +11,9 @@ from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
-from canonblup.solvers.passes import imputation
 from canonblup.solvers.passes.chunk import Local
-from canonblup.solvers.passes.directions import coarse_information
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.information import View, level_information
+from canonblup.solvers.passes.information import View
 from canonblup.solvers.passes.quantities import INFORMATION, Information, Vector
 
 _POOR = 0.9
@@ -81,13 +79,13 @@ def _stiffness(partition: Partition) -> float:
 
 def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats, Floats, float]]:
     *start, smooth, view, directions = given
-    model, chunk = partition.model, partition.chunk
-    weighting, values = partition.weighting, partition.values
+    model, chunk, values = partition.model, partition.chunk, partition.values
+    observations = partition.observations
     zero = Vector("").form(model).zeros(*chunk.rows)
-    gradients = [imputation.gradient(chunk, weighting, x, values)[0] for x in (*start, zero)]
+    gradients = [observations.gradient(x, values)[0] for x in (*start, zero)]
     weight = chunk.records.weight
     squares = np.einsum("ij,ij->i", values, values) * (weight**2 if len(weight) else 1.0)
-    return [*gradients, level_information(chunk, weighting, model, view)], (
-        *coarse_information(chunk, weighting, model, directions, smooth),
+    return [*gradients, observations.information(model, view)], (
+        *observations.coarse(model, directions, smooth),
         float(squares.sum()),
     )

@@ -21,18 +21,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats, Ints, Width, width_of
 from canonblup.solvers.model.covariates import Coefficient, Covariate
-from canonblup.solvers.model.priors import Genetic, Prior
+from canonblup.solvers.model.priors import Genetic, Owner, Prior
 from canonblup.solvers.model.residual import Classes, Residual
 from canonblup.solvers.pedigree.relationship import Pedigree
-
-if TYPE_CHECKING:
-    from canonblup.solvers.genomic.single_step import SingleStep
 
 ANIMALS = 0  # the number of the animals' slot, and of their block
 _UNROLLED_FROM = 50_000  # animals
@@ -117,8 +114,6 @@ class Model:
     records: int
     # The reduced model: by animal code, the Mendelian fraction of an animal without equations.
     fractions: Floats | None = None
-    # With genotypes. A model that is iterated on then has the markers' effects as its last block.
-    single_step: "SingleStep | None" = None
 
     @property
     def genetic(self) -> Genetic:
@@ -153,9 +148,19 @@ class Model:
         return np.ascontiguousarray(loading / units[:, None])
 
     @property
-    def markers(self) -> int:
-        """The number of their block, in a model that has one."""
-        return len(self.blocks) - 1
+    def coupled(self) -> list[int]:
+        """The blocks that have no term, and reach the records through the animals' rows."""
+        return sorted({*range(len(self.blocks))} - {term.block for term in self.terms})
+
+    def held_by(self, owner: Owner) -> "Model":
+        """Links hold the rows of an owner's terms, so its model has none."""
+        blocks = tuple(
+            replace(block, prior=prior, levels=levels)
+            for block in self.blocks
+            for prior, levels in [block.prior.held_by(owner, block.levels)]
+        )
+        terms = tuple(replace(term, rows=None) for term in self.terms)
+        return replace(self, blocks=blocks, terms=terms, fractions=None)
 
     def with_numbers(self, loadings: Sequence[Floats], residual: Residual) -> "Model":
         """The same structure for other covariances. There is a loading for each term."""

@@ -2,7 +2,7 @@
 prior is only the precision between levels."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from canonblup.solvers.kernels.compiled import Flags, Floats, Ints, Singles, Wid
 from canonblup.solvers.kernels.levels import factor_levels, solve_levels
 from canonblup.solvers.kernels.vectors import dot
 from canonblup.solvers.pedigree import relationship
+from canonblup.solvers.pedigree.genes import inherit
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.pedigree.sweep import Sweep, TwoSweeps
 
@@ -29,9 +30,23 @@ class Factor(Protocol):
         """Leaves the solutions z."""
 
 
+class Owner(NamedTuple):
+    """The trunk, or a partition."""
+
+    pedigree: Pedigree
+    rows: Ints  # its own, in the whole pedigree; in its pedigree they follow those it borrows
+    is_trunk: bool
+
+
 class Prior(Protocol):
     @property
     def fixed(self) -> bool: ...
+
+    def held_by(self, owner: Owner, levels: int) -> tuple["Prior", int]:
+        """Where the block lives: the prior of the levels that an owner holds, and their number."""
+
+    def draw(self, rows: Floats, borrowed: Floats | None) -> None:
+        """Turns standard normal numbers into a draw. Fixed levels become 0."""
 
     def multiply(self, width: Width, x: Floats, out: Floats) -> float:
         """out = precision x, for levels x width. Returns x'out."""
@@ -60,6 +75,12 @@ class Independent:
     @property
     def fixed(self) -> bool:
         return not self.precision
+
+    def held_by(self, owner: Owner, levels: int) -> tuple[Prior, int]:
+        return Independent(self.precision), levels * owner.is_trunk
+
+    def draw(self, rows: Floats, borrowed: Floats | None) -> None:
+        rows *= self.precision and self.precision**-0.5
 
     def multiply(self, width: Width, x: Floats, out: Floats) -> float:
         np.multiply(x, self.precision, out=out)
@@ -108,12 +129,29 @@ class Genetic:
     polygenic: float = 1.0
     fixed: bool = False
 
-    def among(self, pedigree: Pedigree, rows: Ints) -> "Genetic":
-        """For an owner's pedigree, whose own `rows` of this one follow those that it borrows."""
-        if self.genotyped is None:
-            return replace(self, pedigree=pedigree)
-        genotyped = np.append(np.zeros(pedigree.borrowed, np.bool_), self.genotyped[rows])
-        return replace(self, pedigree=pedigree, genotyped=genotyped)
+    @property
+    def sweeps(self) -> int:
+        """That precondition it. Their moves are added."""
+        return 1 if self.genotyped is None else 2
+
+    def held_by(self, owner: Owner, levels: int) -> tuple[Prior, int]:
+        pedigree, genotyped = owner.pedigree, self.genotyped
+        if genotyped is not None:
+            genotyped = np.append(np.zeros(pedigree.borrowed, np.bool_), genotyped[owner.rows])
+        return replace(self, pedigree=pedigree, genotyped=genotyped), len(pedigree)
+
+    def draw(self, rows: Floats, borrowed: Floats | None) -> None:
+        pedigree, inherited = self.pedigree, rows[:, : self.inherited]
+        precision, groups = pedigree.precision, pedigree.groups
+        deviation = np.power(precision, -0.5, out=np.zeros(len(rows)), where=precision > 0)
+        if pedigree.between is not None:
+            covariance = np.linalg.inv(pedigree.between + np.diag(precision[:groups]))
+            inherited[:groups] = np.linalg.cholesky(covariance) @ inherited[:groups]
+            deviation[:groups] = 1.0
+        inherited *= deviation[:, None]
+        if borrowed is not None:
+            rows[: len(borrowed)] = borrowed
+        inherit(pedigree, rows, None, self.inherited)
 
     def _inherited(self, width: Width) -> Width:
         return width_of(self.inherited, isinstance(width, tuple))

@@ -9,7 +9,7 @@ partition's chunk is in that one's *halo*: its fitted value is sent there in eac
 The trunk also holds all other effects. Nothing here depends on the number of workers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from canonblup.solvers.kernels.compiled import Flags, Ints, kernel
 from canonblup.solvers.kernels.numbering import number
 from canonblup.solvers.kernels.threads import Threads
 from canonblup.solvers.model.effects import ANIMALS, Model
+from canonblup.solvers.model.priors import Owner
 from canonblup.solvers.passes.chunk import Footprint
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.pedigree.genes import mark_ancestors
@@ -86,7 +87,7 @@ class Layout:
             by_term = {s: rows[part] for s, rows in zip(terms, of_terms, strict=True)}
             return Links(len(codes[part]), 0, [(s, 0, rows) for s, rows in by_term.items()])
 
-        own_model = _with_animals(model, lines, own, others=False)
+        own_model = model.held_by(Owner(lines, own, is_trunk=False))
         return PartitionLayout(
             own_model, links(slice(len(in_own))), links(slice(len(in_own), None))
         ), borrowed
@@ -94,16 +95,6 @@ class Layout:
 
 def _rows_of(rows: Ints | None, codes: Ints) -> Ints:
     return codes if rows is None else rows[codes]
-
-
-def _with_animals(model: Model, pedigree: Pedigree, rows: Ints, others: bool) -> Model:
-    """Links hold the rows of an owner's terms, so the model of an owner has none."""
-    animals = replace(
-        model.blocks[ANIMALS], levels=len(pedigree), prior=model.genetic.among(pedigree, rows)
-    )
-    rest = (block if others else replace(block, levels=0) for block in model.blocks[1:])
-    terms = tuple(replace(term, rows=None) for term in model.terms)
-    return replace(model, blocks=(animals, *rest), terms=terms, fractions=None, single_step=None)
 
 
 def lay_out(model: Model, footprints: list[Footprint], most_rows: int, threads: Threads) -> Layout:
@@ -141,7 +132,7 @@ def lay_out(model: Model, footprints: list[Footprint], most_rows: int, threads: 
     order, bounds = np.empty(held.sum(), np.int32), np.concatenate([[0], np.cumsum(held)])
     _deal(owner, bounds[:-1].copy(), bounds, line[:-1], order)
     trunk_rows = np.flatnonzero(trunk).astype(np.int32)
-    trunk_model = _with_animals(model, pedigree.subset(trunk)[0], trunk_rows, others=True)
+    trunk_model = model.held_by(Owner(pedigree.subset(trunk)[0], trunk_rows, is_trunk=True))
     return Layout(
         model, trunk_model, trunk_rows, np.split(order, bounds[1:-1]), line, footprints, counts
     )

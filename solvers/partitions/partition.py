@@ -10,7 +10,7 @@ from canonblup.solvers.model.effects import Model
 from canonblup.solvers.partitions.halo import Halo
 from canonblup.solvers.passes.chunk import Chunk
 from canonblup.solvers.passes.links import Links
-from canonblup.solvers.passes.weighting import Weighting
+from canonblup.solvers.passes.observations import Observations
 
 Value = TypeVar("Value")
 
@@ -50,13 +50,16 @@ class Partition:
     size = _Field[int]()  # of its vectors
     local = _Field[Links]()  # to its own animals in its own chunk
     remote = _Field[Links]()  # to its own animals in other chunks
-    has_records = _Field[bool]()  # and with them the next three
-    chunk = _Field[Chunk]()
-    weighting = _Field[Weighting]()
+    has_records = _Field[bool]()  # and with them the next two
+    observations = _Field[Observations]()
     values = _Field[Floats]()  # the records, on the canonical scale
 
     def __init__(self) -> None:
         self._held: dict[str, Any] = {}
+
+    @property
+    def chunk(self) -> Chunk:
+        return self.observations.chunk
 
     def __getitem__(self, key: Key[Value]) -> Value:
         value: Value = self._held[key.name]

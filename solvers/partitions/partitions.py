@@ -48,9 +48,9 @@ class Sites(Protocol):
 
 
 class Partitions:
-    def __init__(self, sites: Sites, count: int, tiles: int) -> None:
-        """The sites hold the tiles of genotypes as further partitions, after the first `count`."""
-        self.sites, self.count, self.trunk, self._tiles = sites, count, Partition(), tiles
+    def __init__(self, sites: Sites, count: int) -> None:
+        """The sites hold any tiles of genotypes as further partitions, after the first `count`."""
+        self.sites, self.count, self.trunk = sites, count, Partition()
         self._steps: list[tuple[Step, Receive]] = []
         self._actions: list[Callable[[], object]] = []
 
@@ -117,12 +117,13 @@ class Partitions:
         self,
         function: Callable[..., Any],
         *arguments: Any,
+        tiles: int,
         own: Callable[[int], Any],
         receive: Receive = lambda *_: None,
     ) -> None:
         """At once, whatever is queued. `own` and `receive` number the tiles from 0."""
         first, wave = self.count, 16 * self.sites.threads
         step = Step(function, arguments, lambda k: own(k - first))
-        for start in range(first, first + self._tiles, wave):
-            among = range(start, min(start + wave, first + self._tiles))
+        for start in range(first, first + tiles, wave):
+            among = range(start, min(start + wave, first + tiles))
             self.sites.run([step], among, None, lambda k, found: receive(k - first, found[0]))

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from canonblup.solvers.genomic.coupling import Coupling
 from canonblup.solvers.kernels import vectors
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.kernels.threads import Threads
@@ -18,8 +17,9 @@ from canonblup.solvers.model.residual import Residual
 from canonblup.solvers.partitions.layout import Layout, PartitionLayout
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.partitions.partitions import Exchange, Partitions, Receive, Sites
-from canonblup.solvers.passes import imputation, steps
+from canonblup.solvers.passes import steps
 from canonblup.solvers.passes.chunk import Extent, Local, Rows
+from canonblup.solvers.passes.coupled import Coupled
 from canonblup.solvers.passes.quantities import Added, Read, Vector
 
 
@@ -31,20 +31,21 @@ class Eliminated:
     reduced: list[tuple[Ints, Floats]] = field(default_factory=list)  # codes, inv(R) residuals
 
 
+class CoupledPrior(Protocol):
+    def place(self, equations: "Equations", block: int) -> Coupled: ...
+
+
 class Equations:
     def __init__(
         self, layout: Layout, extents: list[Extent], sites: Sites, threads: Threads
     ) -> None:
         self.model, self.layout, self.threads = layout.model, layout, threads
-        step = layout.model.single_step
-        self.partitions, self.passes = (
-            Partitions(sites, len(layout), len(step.tiles) if step else 0),
-            0,
-        )
+        self.partitions, self.passes = Partitions(sites, len(layout)), 0
         self.borrowed: list[Ints] = [np.empty(0, np.int32)] * len(layout)  # rows of the trunk
         self.from_trunk = list(threads.pool.map(layout.from_trunk, range(len(extents))))
         self._extents, self._names = extents, count()
-        self.coupling = Coupling(step, layout, self.partitions, self.borrowed) if step else None
+        priors = {b: cast(CoupledPrior, self.model.blocks[b].prior) for b in self.model.coupled}
+        self.coupled = {b: prior.place(self, b) for b, prior in priors.items()}
 
     def settle(self) -> None:
         """Gives each partition its animals and its records. All vectors are lost."""
@@ -63,8 +64,8 @@ class Equations:
         partitions.trunk = Partition()
         partitions.trunk.model, partitions.trunk.size = layout.trunk, layout.trunk.size
         partitions.visit(steps.settle, own=layout_of)
-        if self.coupling:
-            self.coupling.settle()
+        for block in self.coupled.values():
+            block.settle()
 
     def reweigh(self, loadings: list[Floats], residual: Residual) -> None:
         """Changes the covariances, and keeps the vectors. The canonical scale must stay."""
@@ -94,10 +95,10 @@ class Equations:
             return held
 
         self.partitions.visit(_fill, new, own=own)
-        if self.coupling and copies:
-            self.coupling.express(new, new, -1.0)
-        elif self.coupling:
-            self.coupling.fold(None, new)
+        for block in self.coupled.values() if copies else ():
+            block.express(new, new, -1.0)
+        if not copies:
+            self.fold(None, new)
         return new
 
     @contextmanager
@@ -183,17 +184,21 @@ class Equations:
         return self.partitions.everywhere(_prior, x, out)
 
     def express(self, x: Vector, place: int = 0) -> Vector:
-        """Solutions as the records see them. With genotypes, they last until the next call for
-        the same `place`."""
-        return self.coupling.express(x, self.expressed(x, place)) if self.coupling else x
+        """Solutions as the records see them. With coupled blocks, they last until the next call
+        for the same `place`."""
+        out = self.expressed(x, place)
+        for block in self.coupled.values():
+            block.express(x, out)
+            x = out
+        return out
 
     def expressed(self, x: Vector, place: int = 0) -> Vector:
         """The same, for the vector of the last product or gradient."""
-        return Vector(f"expressed {place}") if self.coupling else x
+        return Vector(f"expressed {place}") if self.coupled else x
 
     def fold(self, x: Vector | None, out: Vector) -> float:
         """The end of a product: `out` has the `prior` of x, and a pass of `express`(x)."""
-        return self.coupling.fold(x, out) if self.coupling else 0.0
+        return sum(block.fold(x, out) for block in reversed(self.coupled.values()))
 
     def product(self, x: Vector, out: Vector) -> float:
         """out = C x. Returns x'C x."""
@@ -273,7 +278,7 @@ def _prior(partition: Partition, x: Vector, out: Vector) -> float:
 
 
 def _products(partition: Partition, *fitted: Local) -> tuple[list[Local], list[float]]:
-    outs = [imputation.product(partition.chunk, partition.weighting, of) for of in fitted]
+    outs = [partition.observations.product(of) for of in fitted]
     return outs, [
         sum(vectors.dot(a.ravel(), b.ravel()) for a, b in zip(*pair, strict=True))
         for pair in zip(fitted, outs, strict=True)
@@ -282,7 +287,7 @@ def _products(partition: Partition, *fitted: Local) -> tuple[list[Local], list[f
 
 def _gradient(partition: Partition, fitted: Local, eliminated: bool) -> tuple[list[Local], Any]:
     chunk = partition.chunk
-    out, absorbed = imputation.gradient(chunk, partition.weighting, fitted, partition.values)
+    out, absorbed = partition.observations.gradient(fitted, partition.values)
     if not eliminated:
         return [out], None
     rows, traits = np.empty(0, np.int32), absorbed.shape[1]

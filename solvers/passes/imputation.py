@@ -16,22 +16,15 @@ _UNEVEN = 1e3  # a ratio of weights
 
 
 def gradient(
-    chunk: Chunk, weighting: Weighting, fitted: Local, values: Floats, each: Floats | None = None
+    chunk: Chunk, weighting: Weighting, fitted: Local, values: Floats, each: Floats | None
 ) -> tuple[Local, Floats]:
-    """Sums of fitted minus completed records by local row, and the absorbed levels' solutions.
-    `values` are the canonical records, with their gaps at the mean. `each`, of their shape, is
-    given what each record adds to the sums."""
+    """As `Observations.gradient`."""
     out = Local(np.zeros(fitted.animals.shape), np.zeros(fitted.others.shape))
     absorbed = np.empty(weighting.inverse.shape[:2])
     misfits = np.empty((np.diff(chunk.records.bounds).max(), fitted.others.shape[1]))
     kept = absorbed, misfits[:0] if each is None else each
     _pass(chunk.widths, chunk.records, weighting, fitted, values, misfits, out, kept)
     return out, absorbed
-
-
-def product(chunk: Chunk, weighting: Weighting, fitted: Local) -> Local:
-    """The chunk's part of the coefficient matrix times the solutions, by local row."""
-    return gradient(chunk, weighting, fitted, np.empty((0, fitted.others.shape[1])))[0]
 
 
 @inline

@@ -15,7 +15,6 @@ from canonblup.solvers.kernels.compiled import (
 )
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes.chunk import Chunk, Local, Records, Widths
-from canonblup.solvers.passes.quantities import Information
 from canonblup.solvers.passes.weighting import Weighting, congruence
 
 # observed: as the records are. univariate: without links between canonical traits.
@@ -37,7 +36,8 @@ def level_information(chunk: Chunk, weighting: Weighting, model: Model, view: Vi
         )
     fixed = np.array([model.is_fixed(s) for s in chunk.slots])
     random = bool(len(chunk.absorbed)) and not model.is_fixed(model.design.absorbed or 0)
-    out = Information().form(model).zeros(*chunk.rows)
+    shapes = zip(chunk.rows, (model.design.span**2 * traits**2, traits**2), strict=True)
+    out = Local(*(np.zeros(shape, np.float32) for shape in shapes))
     _levels(chunk.widths, chunk.records, table, inverse, fixed, random, out)
     return out
 

@@ -11,8 +11,8 @@ from canonblup.solvers.model.residual import Residual
 from canonblup.solvers.partitions.layout import PartitionLayout
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.chunk import Extent, Footprint, Local, Rows, column_names, decode
+from canonblup.solvers.passes.observations import Observations
 from canonblup.solvers.passes.quantities import Added, Quantity, Read
-from canonblup.solvers.passes.weighting import weigh
 
 # From a partition, the local rows of what is read, and further arguments; to the local rows of
 # what is added, and an outcome for the driver.
@@ -28,14 +28,14 @@ def settle(partition: Partition, given: tuple[PartitionLayout, Source | None]) -
     if source:
         design = layout.model.design
         chunk, values = decode(design, partition.columns(column_names(design, True)), *source)
-        partition.chunk, partition.weighting = chunk, weigh(chunk, layout.model)
+        partition.observations = Observations.of(chunk, layout.model)
         partition.values = values @ layout.model.residual.transform.T
 
 
 def reweigh(partition: Partition, loadings: list[Floats], residual: Residual) -> None:
     partition.model = partition.model.with_numbers(loadings, residual)
     if partition.has_records:
-        partition.weighting = weigh(partition.chunk, partition.model)
+        partition.observations = Observations.of(partition.chunk, partition.model)
 
 
 def send_halos(partition: Partition, reads: Sequence[Read]) -> None:

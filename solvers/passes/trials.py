@@ -13,11 +13,9 @@ from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
-from canonblup.solvers.passes import imputation
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
-from canonblup.solvers.pedigree.genes import inherit
 
 Values = Callable[[Partition, int], Floats]  # a chunk's canonical records, given its number
 
@@ -69,14 +67,14 @@ def express_errors(
         equations.combine(0.0, out, 1.0, x)
         if trial.truth:
             equations.combine(1.0, out, -1.0, trial.truth)
-        if equations.coupling:
-            equations.coupling.express(out, out)
+        for block in equations.coupled.values():
+            block.express(out, out)
 
 
 def _gradients(partition: Partition, *given: Any) -> tuple[list[Local], None]:
     *fitted, k, values = given
-    chunk, weighting, pairs = partition.chunk, partition.weighting, zip(fitted, values, strict=True)
-    return [imputation.gradient(chunk, weighting, x, y(partition, k))[0] for x, y in pairs], None
+    pairs = zip(fitted, values, strict=True)
+    return [partition.observations.gradient(x, y(partition, k))[0] for x, y in pairs], None
 
 
 def _project(partition: Partition, *given: Any) -> tuple[list[Local], list[Any]]:
@@ -84,7 +82,7 @@ def _project(partition: Partition, *given: Any) -> tuple[list[Local], list[Any]]
     outcomes = []
     for x, y in zip(fitted, values, strict=True):
         each = np.empty(partition.values.shape)
-        imputation.gradient(partition.chunk, partition.weighting, x, y(partition, k), each)
+        partition.observations.gradient(x, y(partition, k), each)
         outcomes.append(use(partition, each @ -partition.model.residual.transform))
     return [], outcomes
 
@@ -99,8 +97,8 @@ def simulated(equations: Equations, truth: Vector, key: tuple[int, int]) -> Tria
     partitions.each(
         _draw, truth, key, own=lambda k: (k + 1, taken(of_trunk, equations.borrowed[k]))
     )
-    if equations.coupling:
-        equations.coupling.make_draw(truth)
+    for block in equations.coupled.values():
+        block.draw(truth)
     return Trial(truth, partial(_noise, key))
 
 
@@ -110,36 +108,9 @@ def _draw(
     """`given` is the owner's number, and its borrowed rows."""
     model, (owner, borrowed), vector = partition.model, given, partition.blank(out)
     np.random.default_rng([*key, 0, owner]).standard_normal(out=vector)
-    for b in (b for b, block in enumerate(model.blocks) if block.prior.fixed):
-        model.part(vector, b)[:] = 0.0
-    rows, pedigree = model.part(vector, ANIMALS), model.pedigree
-    inherited, precision, groups = rows[:, : model.inherited], pedigree.precision, pedigree.groups
-    inherited *= np.power(precision, -0.5, out=np.zeros(len(rows)), where=precision > 0)[:, None]
-    if pedigree.between is not None:
-        scale = np.sqrt(precision[:groups, None])
-        root = np.linalg.cholesky(np.linalg.inv(pedigree.between + np.diag(precision[:groups])))
-        inherited[:groups] = root @ (scale * inherited[:groups])
-    if borrowed is not None:
-        rows[: len(borrowed)] = borrowed
-    inherit(pedigree, rows, None, model.inherited)
+    for b, block in enumerate(model.blocks):
+        block.prior.draw(model.part(vector, b), borrowed)
 
 
 def _noise(key: tuple[int, int], partition: Partition, k: int) -> Floats:
-    """The residuals, and the absorbed effect if it is random."""
-    model, chunk, random = partition.model, partition.chunk, np.random.default_rng([*key, 1, k])
-    records, residual = chunk.records, model.residual
-    noise = random.standard_normal(partition.values.shape)
-    roots = residual.transform @ np.linalg.cholesky(residual.covariances)
-    if len(roots) == 1:
-        noise = noise @ roots[0].T
-    else:
-        noise = np.einsum("iab,ib->ia", roots[chunk.kinds.residual_class[records.kind]], noise)
-    if model.design.scaled:
-        noise = noise @ residual.back.T / chunk.kinds.scales[records.kind] @ residual.transform.T
-    if len(records.weight):
-        noise /= np.sqrt(records.weight)[:, None]
-    if len(chunk.absorbed) and not model.is_fixed(slot := model.design.absorbed or 0):
-        loading = model.canonical(model.term_of(slot).loading)
-        levels = random.standard_normal((len(chunk.absorbed), loading.shape[1])) @ loading.T
-        noise += np.repeat(levels, np.diff(records.bounds), axis=0)
-    return np.ascontiguousarray(noise)
+    return partition.observations.draw(partition.model, np.random.default_rng([*key, 1, k]))

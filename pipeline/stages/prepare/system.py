@@ -7,6 +7,7 @@ import numpy as np
 from canonblup.io.model.components import components
 from canonblup.io.model.file import Effect, ModelFile
 from canonblup.job.options import Options
+from canonblup.solvers.genomic.coupling import Markers
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.canonical import own_scale, root
@@ -54,6 +55,11 @@ class System:
     # From an animal's coordinates: to the file's genetic columns, and to its permanent effect.
     values: Floats
     lasting: Floats
+
+    @property
+    def markers(self) -> int:
+        """The number of their block, in a model that has one."""
+        return self.model.coupled[0]
 
     def block_of(self, effect: Effect) -> int:
         """Of a random effect other than the permanent one."""
@@ -137,9 +143,7 @@ class _Builder:
             file.weights_differ,
         )
         blocks, terms = tuple(self._blocks), tuple(self._terms)
-        model = Model(
-            design, blocks, terms, self._residual, data.census.records, self._fractions, step
-        )
+        model = Model(design, blocks, terms, self._residual, data.census.records, self._fractions)
         count = model.size + self._uncounted
         return System(model, full, data.groups, kept, self._sources, count, values, lasting)
 
@@ -236,7 +240,8 @@ class _Builder:
         prior = replace(animals.prior, genotyped=genotyped, polygenic=step.polygenic)
         self._blocks[ANIMALS] = replace(animals, prior=prior)
         loading = animals.loading[:rows, :width]
-        self._blocks.append(Block("markers", RANDOM, step.columns, animals.outputs[:rows], loading))
+        outputs = animals.outputs[:rows]
+        self._blocks.append(Block("markers", Markers(step=step), step.columns, outputs, loading))
         self._uncounted -= width * (step.columns - int(np.count_nonzero(step.coding.per_copy)))
 
     def _add_fixed(self, effect: Effect) -> None:

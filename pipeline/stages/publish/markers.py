@@ -24,7 +24,7 @@ def marker_table(
 ) -> pl.DataFrame:
     """An effect is that of one more copy of the counted allele."""
     model, per_copy = system.model, genotypes.step.coding.per_copy
-    effects = model.part(solved.x, model.markers)
+    effects = model.part(solved.x, system.markers)
     if term := genotypes.step.rank_one:
         # The solutions are W' inv(G*) u only if the negative constant is left out of G*.
         own = values.coordinates[genotypes.step.core.genotyped, : model.inherited]

@@ -65,7 +65,7 @@ class Saved:
             )
         if genotypes := self.data.genotypes:
             codes = np.append(genotypes.markers["code"].to_numpy() + 1, 0)  # and the constant's
-            yield self.system.model.markers, books[MARKER_BOOK].lineage, codes.astype(np.int32)
+            yield self.system.markers, books[MARKER_BOOK].lineage, codes.astype(np.int32)
 
     def _genotyped(self) -> Ints:
         """Their codes, by sample."""

@@ -160,9 +160,10 @@ class _Solve:
         if self._start:
             self._parts.sites.rest()
         x, start = self._saved.start(self._start)
-        vector, coupling = self._parts.equations.vector(x), self._parts.equations.coupling
-        if coupling and self._start and x is not None:
-            coupling.follow_markers(vector, self._saved.newly_genotyped(self._start))
+        vector = self._parts.equations.vector(x)
+        if self._start and x is not None:
+            for block in self._parts.equations.coupled.values():
+                block.admit(vector, self._saved.newly_genotyped(self._start))
         return vector, start
 
     def _usage(self) -> dict[str, float]:

@@ -52,8 +52,8 @@ class Structure:
         turns = {b: np.zeros((of.width,) * 2) for b, of in enumerate(blocks) if not of.prior.fixed}
         for (block, columns), matrix in zip(self.places, matrices, strict=True):
             turns[block][columns, columns] = matrix
-        if self.model.single_step:
-            turns[self.model.markers][:] = matrices[0]
+        for b in self.model.coupled:
+            turns[b][:] = matrices[0]
         return turns
 
     def numbers(self, roots: Sequence[Floats], residuals: Floats) -> tuple[list[Floats], Residual]:
@@ -159,8 +159,8 @@ class Scores:
                 np.sum([of[place.block] for of in by_owner], axis=0)[place.columns, place.columns]
                 for place in places
             ]
-            if coupling := equations.coupling:
-                sums[0] += by_owner[-1][equations.model.markers] + coupling.between(other, x)
+            for b, block in equations.coupled.items():
+                sums[0] += by_owner[-1][b] + block.between(other, x)
             matrices = [
                 inverse.T @ of @ inverse for inverse, of in zip(self._inverses, sums, strict=True)
             ]
