@@ -1,5 +1,6 @@
 """Files and folders, on the local disk or in an object store."""
 
+import errno
 import json
 import os
 import re
@@ -132,6 +133,16 @@ class Location:
     def read_start(self, count: int) -> bytes:
         with self.open() as file:
             return file.read(count)
+
+    def read_into(self, target: memoryview, start: int) -> None:
+        """Fills the bytes of `target`, from `start` on."""
+        if not self.is_local:
+            target[:] = self.fs.cat_file(self.url, start, start + len(target))
+            return
+        with open(self.url, "rb") as file:
+            file.seek(start)
+            if file.readinto(target) < len(target):
+                raise OSError(errno.EIO, "the file is cut short", self.url)
 
     def write_whole(self, content: bytes) -> None:
         """Readers see the old content or the new, never a part."""

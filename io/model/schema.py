@@ -104,6 +104,11 @@ Hold = Annotated[bool | list[list[str]], BeforeValidator(_hold)]
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
+    def __getstate__(self) -> dict[Any, Any]:
+        """A task is given its own input, so no data frame travels with the model."""
+        state = super().__getstate__()
+        return state | {"__dict__": vars(self) | dict.fromkeys({"path"} & vars(self).keys())}
+
 
 class Table(Section):
     """How to find and read a table."""

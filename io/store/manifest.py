@@ -12,7 +12,8 @@ NAME = "manifest.json"
 FORMAT = "canonblup-store"
 VERSION = 1
 DATA = "data"
-DATA_FILE = re.compile(r"canonblup-\w+-[0-9a-f]{32}\.parquet")
+SCRATCH_FILE = re.compile(r"canonblup-scratch-[0-9a-f]{32}\.bin")
+DATA_FILE = re.compile(rf"canonblup-\w+-[0-9a-f]{{32}}\.parquet|{SCRATCH_FILE.pattern}")
 
 
 @dataclass(frozen=True)

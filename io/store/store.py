@@ -20,9 +20,46 @@ from canonblup.io.store.manifest import DATA, DATA_FILE, Entries, Entry, File
 LOCK = "canonblup.lock"
 
 
-class Store:
+class Files:
+    """A store's data files. Tasks read and write them, and only the driver keeps the manifest."""
+
+    def __init__(self, root: Location) -> None:
+        self.root, self._data = root, root / DATA
+
+    def locate(self, file: File) -> Location:
+        return self._data / file.name
+
+    def write(self, role: str, tables: Iterable[Any]) -> File:
+        """Writes Arrow tables, or mappings of arrays, as one file. Threads may share this."""
+        from canonblup.io.store.parquet import write_checked
+
+        location = self._data / f"canonblup-{role}-{uuid.uuid4().hex}.parquet"
+        try:
+            rows, checksum = write_checked(location, tables)
+            tag = location.checksum() if location.is_s3 else ""
+            return File(location.name, role, rows, checksum, tag)
+        except BaseException as error:
+            if isinstance(error, OSError) and error.errno and not error.filename:
+                error.filename = str(self.root)
+            if location.is_local:  # elsewhere the failure may be the connection's
+                location.remove()
+            raise
+
+    def arrays(self, file: File, columns: Sequence[str] | None = None) -> dict[str, Any]:
+        from canonblup.io.store.parquet import read_arrays
+
+        return read_arrays(self.locate(file), columns)
+
+    def table(self, file: File, columns: Sequence[str] | None = None) -> Any:
+        from canonblup.io.store.parquet import read_table
+
+        return read_table(self.locate(file), columns)
+
+
+class Store(Files):
     def __init__(self, root: Location, workers: int, confirm_lock: Callable[[], None]) -> None:
-        self.root, self._data, self._confirm_lock = root, root / DATA, confirm_lock
+        super().__init__(root)
+        self.files, self._confirm_lock = Files(root), confirm_lock
         entries = manifest.read_manifest(root)
         self.damaged = [] if entries is not None else [manifest.NAME]
         self._entries = entries or {}
@@ -53,9 +90,6 @@ class Store:
                 # A store that was copied here has new tags.
                 entry.files[:] = [replace(f, tag=tags.get(f.name, "")) for f in entry.files]
 
-    def locate(self, file: File) -> Location:
-        return self._data / file.name
-
     def entries(self, kind: str) -> dict[str, Entry]:
         return self._entries.get(kind, {})
 
@@ -73,32 +107,6 @@ class Store:
 
     def retain_kinds(self, kinds: Collection[str]) -> None:
         self._entries = {kind: of for kind, of in self._entries.items() if kind in kinds}
-
-    def write(self, role: str, tables: Iterable[Any]) -> File:
-        """Writes Arrow tables, or mappings of arrays, as one file. Threads may share this."""
-        from canonblup.io.store.parquet import write_checked
-
-        location = self._data / f"canonblup-{role}-{uuid.uuid4().hex}.parquet"
-        try:
-            rows, checksum = write_checked(location, tables)
-            tag = location.checksum() if location.is_s3 else ""
-            return File(location.name, role, rows, checksum, tag)
-        except BaseException as error:
-            if isinstance(error, OSError) and error.errno and not error.filename:
-                error.filename = str(self.root)
-            if location.is_local:  # elsewhere the failure may be the connection's
-                location.remove()
-            raise
-
-    def arrays(self, file: File, columns: Sequence[str] | None = None) -> dict[str, Any]:
-        from canonblup.io.store.parquet import read_arrays
-
-        return read_arrays(self.locate(file), columns)
-
-    def table(self, file: File, columns: Sequence[str] | None = None) -> Any:
-        from canonblup.io.store.parquet import read_table
-
-        return read_table(self.locate(file), columns)
 
     def commit(self) -> None:
         """Writes the manifest, then removes the files that it no longer lists."""

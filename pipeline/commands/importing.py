@@ -22,6 +22,7 @@ def _inbreeding(sire: Ints, dam: Ints) -> Floats | None:
     from canonblup.solvers.kernels.threads import Threads
     from canonblup.solvers.pedigree.inbreeding import inbreeding
     from canonblup.solvers.pedigree.order import heights, oldest_first
+    from canonblup.solvers.pedigree.relationship import Pedigree
 
     parents = sire.astype(np.int32), dam.astype(np.int32)
     height = heights(*parents)
@@ -32,4 +33,5 @@ def _inbreeding(sire: Ints, dam: Ints) -> Floats | None:
     row[order] = np.arange(len(order))
     generations = np.unique(np.cumsum([0, *np.bincount(height)[::-1]]))
     with Threads(Options().threads) as threads:
-        return inbreeding(row[sire[order]], row[dam[order]], generations, threads)[row[:-1]]
+        pedigree = Pedigree.of_parents(row[sire[order]], row[dam[order]], generations)
+        return inbreeding(pedigree, threads)[row[:-1]]

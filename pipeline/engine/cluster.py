@@ -7,15 +7,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from canonblup.engine.actor import HaloRows, Host, Reply
+from canonblup.engine.actor import Host, Reply, Request
 from canonblup.engine.connection import connect
+from canonblup.engine.peers import Transfer, slices
 from canonblup.engine.site import Plan
 from canonblup.engine.spill import SpillingPartition
 from canonblup.engine.workers import Worker, Workers
 from canonblup.io.location import Location
 from canonblup.job.job import log
 from canonblup.solvers.kernels.compiled import Floats, Ints
-from canonblup.solvers.partitions.partitions import Exchange, PartitionsLostError, Receive, Step
+from canonblup.solvers.partitions.partition import Sums
+from canonblup.solvers.partitions.partitions import (
+    Exchange,
+    PartitionsLostError,
+    Receive,
+    Step,
+)
 
 Outcome = TypeVar("Outcome")
 
@@ -32,14 +39,15 @@ def open_cluster(scheduler: Any, wait: float | None, probe: Location) -> Iterato
 
 
 class ClusterSites:
-    """Each worker is a site. The driver carries the halos between them, with its next request."""
+    """Each worker is a site. They send each other their halos, and share out the adding up and
+    the passing on of the trunk's rows, so each of those crosses the driver only once."""
 
     def __init__(self, workers: Workers, plan: Plan) -> None:
         self._all, self._plan = workers, plan
         self._sites: list[Worker] = []
         self._site_of = np.empty(0, np.int32)
-        self._in_transit: dict[int, list[HaloRows]] = {}  # by the site that they go to
-        self._in_pass = False
+        self._in_transit: dict[int, list[Transfer]] = {}  # that the driver carries, by site
+        self._in_pass = self._carries = False
         self._limit: float | None = None
         self._seconds, self._spilled = 0.0, dict[int, int]()
 
@@ -97,22 +105,29 @@ class ClusterSites:
         """Workers that join take over partitions as they are, so the iteration is not disturbed."""
         first, before = len(self._sites), self._site_of
         self._sites += joining
-        self._in_transit = {}  # between passes, only empty ones for sites with nothing but tiles
-        self._ask(Host.open, {s: (self._plan, w.threads) for s, w in enumerate(joining, first)})
+        number = next(self._all.requests)
+        self._ask(
+            Host.open, {s: (self._plan, w.threads, number) for s, w in enumerate(joining, first)}
+        )
         speeds = np.array([worker.threads * (not worker.lost.done()) for worker in self._sites])
         # Tiles and the other partitions work at different times, so each kind is shared evenly.
         kinds = np.split(np.arange(len(before)), [len(before) - len(self._plan.tiles)])
         loads, speeds = self._plan.loads, np.maximum(speeds, 1e-9)
         after = np.concatenate([_balanced(before[at], loads[at], speeds, first) for at in kinds])
-        self._ask(Host.hold, {s: (after, s) for s in np.unique(after[after >= first]).tolist()})
+        self._hold(after, after[after >= first])
         for k in np.flatnonzero((before != after) & (before >= 0)).tolist():
             ((contents,),) = self._run(
                 [Step(SpillingPartition.contents, (), None)], [k], None, before
             )
             self._run([Step(SpillingPartition.fill, (contents,), None)], [k], None, after)
-        self._ask(Host.hold, {s: (after, s) for s in np.unique(before[before >= 0]).tolist()})
+        self._hold(after, before[before >= 0])
         self._site_of = after
         log.info("Dealt %d partition(s) to %d worker(s)", len(after), len(np.unique(after)))
+
+    def _hold(self, site_of: Ints, sites: Ints) -> None:
+        hosts = {s: (w.address, w.key) for s, w in enumerate(self._sites) if s in site_of}
+        patience = self._all.connection.patience / 3
+        self._ask(Host.hold, {s: (site_of, s, hosts, patience) for s in np.unique(sites).tolist()})
 
     def run(
         self, steps: list[Step], among: Sequence[int], exchange: Exchange | None, receive: Receive
@@ -120,7 +135,8 @@ class ClusterSites:
         joining = [worker for worker in self._all.ready if worker not in self._sites]
         if joining and not (self._in_pass or self._limit):
             self._deal(joining)
-        self._in_pass = exchange is not None
+        if among[0] < len(self._site_of) - len(self._plan.tiles):  # tiles leave the halos alone
+            self._in_pass = exchange is not None
         for k, outcomes in zip(
             among, self._run(steps, among, exchange, self._site_of), strict=True
         ):
@@ -132,18 +148,42 @@ class ClusterSites:
         held: dict[int, list[int]] = {}
         for k in among:
             held.setdefault(int(site_of[k]), []).append(k)
+        shares = slices(self._plan.trunk, sorted(held))
+        if lent := {n: step.lent for n, step in enumerate(steps) if step.lent is not None}:
+            given = {s: ({n: rows[at] for n, rows in lent.items()},) for s, at in shares.items()}
+            self._request(Host.pass_on, given)
+            steps = [step.lending(np.empty(0)) for step in steps]
         requests = {
-            s: (self._in_transit.pop(s, []), [_for(step, own) for step in steps], own, exchange)
-            for s, own in held.items()
+            s: ([_for(step, own) for step in steps], own, exchange) for s, own in held.items()
         }
-        replies: list[Reply] = self._ask(Host.run, requests)
         outcomes: dict[int, list[Any]] = {}
-        for (s, own), reply in zip(held.items(), replies, strict=True):
-            outcomes |= dict(zip(own, reply.outcomes, strict=True))
-            self._seconds, self._spilled[s] = self._seconds + reply.seconds, reply.spilled
-            for sent in reply.in_transit:
-                self._in_transit.setdefault(sent.site, []).append(sent._replace(site=s))
+        for own, found in zip(held.values(), self._request(Host.run, requests), strict=True):
+            outcomes |= dict(zip(own, found, strict=True))
+        first = outcomes[among[0]]
+        if summed := [n for n, of in enumerate(first) if isinstance(of, Sums)]:
+            totals = self._request(Host.add_up, dict.fromkeys(shares, ()))
+            for n in summed:
+                rows = np.concatenate([of[n] for of in totals])
+                first[n] = first[n]._replace(at=np.arange(len(rows), dtype=np.int32), rows=rows)
         return [outcomes[k] for k in among]
+
+    def _request(
+        self, method: Callable[..., Reply], arguments: dict[int, tuple[Any, ...]]
+    ) -> list[Any]:
+        number, sites = next(self._all.requests), sorted(arguments)
+        requests = {
+            s: (Request(number, self._in_transit.pop(s, []), sites), *of)
+            for s, of in arguments.items()
+        }
+        replies: list[Reply] = self._ask(method, requests)
+        for s, reply in zip(arguments, replies, strict=True):
+            self._seconds, self._spilled[s] = self._seconds + reply.seconds, reply.spilled
+            for transfer in reply.in_transit:
+                self._in_transit.setdefault(transfer.receiver, []).append(transfer)
+        if self._in_transit and not self._carries:
+            self._carries = True
+            log.info("Some workers cannot reach each other, so the driver carries their rows")
+        return [reply.outcome for reply in replies]
 
 
 def _for(step: Step, among: list[int]) -> Step:

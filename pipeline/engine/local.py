@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import dask.config
 import numpy as np
 
 from canonblup.engine.site import Plan, Site
+from canonblup.engine.spill import spill_folder
 from canonblup.io.location import Location
 from canonblup.solvers.partitions.partitions import Exchange, Receive, Step
 
@@ -14,9 +14,7 @@ class LocalSites:
     def __init__(self, plan: Plan, threads: int, room: int, spare: int, store: Location) -> None:
         """`room` and `spare` are as for a `Site`."""
         self.threads, self._plan, self._room, self._spare = threads, plan, room, spare
-        self._folder = dask.config.get("temporary-directory", None) or (
-            store.url if store.is_local else None
-        )
+        self._folder = spill_folder(store)
         self._site: Site | None = None
 
     def open(self) -> None:

@@ -13,9 +13,11 @@ from canonblup.engine.reading import Bundle
 from canonblup.engine.spill import SpillFile, SpillingPartition
 from canonblup.job.memory import halo_bytes, release_freed, working_bytes
 from canonblup.solvers.kernels.compiled import Ints
+from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import Design
 from canonblup.solvers.partitions.halo import HaloBuffers
-from canonblup.solvers.partitions.partitions import Exchange, Receive, Step
+from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.partitions.partitions import Exchange, Lent, Receive, Step
 
 _KEPT = 0.7  # of the free memory; the rest is lost in gaps between the arrays
 
@@ -27,6 +29,7 @@ class Plan:
     chunks: list[Bundle]  # of the first partitions; the others have no records
     counts: Ints  # as in the layout
     rows: Ints  # by partition: its animals
+    trunk: int  # its rows
     design: Design
     row_bytes: int  # what a partition holds for each of its animals
     tiles: Ints  # the bytes of each tile of genotypes; they are the last partitions
@@ -51,12 +54,10 @@ class Plan:
 
 
 class Site:
-    def __init__(
-        self, plan: Plan, threads: int, room: int, folder: str | None, spare: int = 0
-    ) -> None:
+    def __init__(self, plan: Plan, threads: int, room: int, folder: str, spare: int = 0) -> None:
         """Partitions that exceed the `room`, in bytes, are spilled into the `folder`. The work of a
         pass may also use `spare` bytes, which the site gives back when it `rests`."""
-        self._plan, self.disk = plan, SpillFile(folder)
+        self.plan, self.disk = plan, SpillFile(folder)
         self._threads = min(threads, max((room + spare) // plan.working_bytes, 2))
         self._room, self._spare, self._free = room, spare, 0
         self._partitions: dict[int, SpillingPartition] = {}
@@ -73,7 +74,7 @@ class Site:
 
     def hold(self, site_of: Ints, site: int) -> None:
         """Lets go of the partitions that are elsewhere, and makes those that are new here."""
-        plan, held = self._plan, self._partitions
+        plan, held = self.plan, self._partitions
         self.buffers = HaloBuffers(plan.counts, site_of, site)
         for k in held.keys() - self.buffers.halos.keys():
             held.pop(k)
@@ -117,11 +118,11 @@ class Site:
 
         tasks, ahead = [], 4 * self._threads
         for n, k in enumerate(among):
-            taken = Task(("take", n), lambda k, *_: self._take(steps, k), k, *after(n - ahead))
+            took = Task(("take", n), lambda k, *_: self._take(steps, k), k, *after(n - ahead))
             chained = Task(
-                ("receive", n), lambda k, of, *_: receive(k, of), k, taken.ref(), *after(n - 1)
+                ("receive", n), lambda k, of, *_: receive(k, of), k, took.ref(), *after(n - 1)
             )
-            tasks += [taken, chained]
+            tasks += [took, chained]
         # With more tasks queued than there are threads, none has to wait for the scheduler.
         graph = {task.key: task for task in tasks}
         get_async(self._pool.submit, ahead, graph, tasks[-1].key, chunksize=1)
@@ -130,7 +131,7 @@ class Site:
         partition = self._partitions[k]
         with partition.lock:  # after an interrupt, the last steps may still be under way
             outcomes = [
-                function(partition, *arguments, *([own(k)] if own else []))
+                function(partition, *_borrowed(arguments, partition), *([own(k)] if own else []))
                 for function, arguments, own in steps
             ]
             size = partition.nbytes
@@ -141,3 +142,7 @@ class Site:
             if not partition.counted:
                 partition.spill()
         return outcomes
+
+
+def _borrowed(arguments: tuple[Any, ...], partition: Partition) -> list[Any]:
+    return [taken(of.rows, partition.borrowed) if isinstance(of, Lent) else of for of in arguments]

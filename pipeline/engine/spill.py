@@ -8,15 +8,36 @@ from contextlib import ExitStack, contextmanager
 from threading import Lock
 from typing import IO, Any, NamedTuple
 
+import dask.config
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from canonblup.engine.frames import Frames, pack, size_of, unpack
 from canonblup.engine.reading import Bundle, unreadable
 from canonblup.io.errors import InputError
+from canonblup.io.location import Location
 from canonblup.solvers.kernels.vectors import aligned
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.partitions.partition import Key, Partition, Value
+
+
+def spill_folder(store: Location) -> str:
+    """On the driver."""
+    configured = dask.config.get("temporary-directory", None)
+    return str(configured or (store.url if store.is_local else tempfile.gettempdir()))
+
+
+@contextmanager
+def spill_errors(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = "the disk is full" if "space" in str(error) or "quota" in str(error) else "failed"
+        raise InputError(
+            f"{folder}: cannot spill what does not fit in memory: {full} ({error.strerror}). Free "
+            "some space, name another folder in DASK_TEMPORARY_DIRECTORY, or give the run more "
+            "memory. The store is intact."
+        ) from error
 
 
 class Place(NamedTuple):
@@ -27,9 +48,9 @@ class Place(NamedTuple):
 class SpillFile:
     """It has no name, so it goes with the process however that ends."""
 
-    def __init__(self, folder: str | None) -> None:
+    def __init__(self, folder: str) -> None:
         self.size = 0
-        self._folder = folder or tempfile.gettempdir()
+        self._folder = folder
         self._files, self._file = ExitStack(), -1
         self._free: dict[int, list[int]] = defaultdict(list)  # offsets, by length
         self._lock = Lock()
@@ -40,23 +61,9 @@ class SpillFile:
     def _open(self) -> IO[bytes]:
         return self._files.enter_context(tempfile.TemporaryFile(dir=self._folder))
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            full = (
-                "the disk is full" if "space" in str(error) or "quota" in str(error) else "failed"
-            )
-            raise InputError(
-                f"{self._folder}: cannot spill the partitions that do not fit in memory: {full} "
-                f"({error.strerror}). Free some space, name another folder in "
-                "DASK_TEMPORARY_DIRECTORY, or give the run more memory. The store is intact."
-            ) from error
-
     def write(self, frames: Frames) -> Place:
         length = size_of(frames)
-        with self._explained():
+        with spill_errors(self._folder):
             with self._lock:
                 if self._file == -1:
                     self._file = self._open().fileno()
@@ -74,7 +81,7 @@ class SpillFile:
     def read(self, place: Place) -> Frames:
         frames = [aligned(-(-n // 8), cleared=False).view(np.uint8)[:n] for n in place.lengths]
         at = place.offset
-        with self._explained():
+        with spill_errors(self._folder):
             for frame in frames:
                 while len(frame):
                     done = os.preadv(self._file, [frame.data], at)
@@ -89,7 +96,7 @@ class SpillFile:
         """An array that the system pages in and out. Its space is claimed at once, since a full
         disk would later end the process without a word."""
         length, zeros = shape[0] * shape[1] * np.dtype(kind).itemsize, bytes(1 << 20)
-        with self._explained(), tempfile.TemporaryFile(dir=self._folder) as file:
+        with spill_errors(self._folder), tempfile.TemporaryFile(dir=self._folder) as file:
             for start in range(0, length, len(zeros)):
                 file.write(zeros[: length - start])
             file.flush()

@@ -5,24 +5,26 @@ of every pass. Everything here runs on the connection's event loop.
 """
 
 import asyncio
+import itertools
 import pickle
 import pkgutil
 import uuid
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
 from distributed import Actor
 from distributed.protocol.pickle import dumps
 
-from canonblup.engine.actor import Call, Host, stay_busy
+from canonblup.engine.actor import Call, Host, perform, stay_busy
 from canonblup.engine.connection import Connection
 from canonblup.engine.frames import Frames, pack, size_of, unpack
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.job.job import log
 from canonblup.job.release import BUILD
-from canonblup.solvers.partitions.partitions import PartitionsLostError
+from canonblup.solvers.partitions.partitions import MOST_LOSSES, PartitionsLostError
 
 _TICK = 0.25  # seconds between looks at the scheduler's list of workers
 _REMINDER = 10.0  # seconds between lines that say what the run waits for
@@ -37,6 +39,8 @@ class Worker:
     threads: int
     tasks: list[Any] = field(default_factory=list)  # Dask futures; the first keeps the actor alive
     host: Any = None
+    key: str = ""  # of the actor
+    busy: int = 0  # tasks that it has been given
     ready: bool = False
     refusal: InputError | None = None
     lost: asyncio.Future[None] = field(default_factory=asyncio.Future)
@@ -47,16 +51,18 @@ class Workers:
         """`wait` is how many seconds the run may be left without any worker."""
         self.connection, self.traffic = connection, 0  # bytes, both ways
         self.ready: list[Worker] = []
+        self.requests = itertools.count()
         self._client, self._wait = connection.client, wait or 10 * connection.patience
         self._known: dict[str, Worker] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._demand: list[Any] = []
-        self._started = self._scheduler_lost = False
+        self._started = self._scheduler_lost = self._given_up = False
+        self._waiting, self._submitted = asyncio.Lock(), 0
         self._last_fault = ""
 
     async def inspect(self, probe: Location) -> None:
         """At the start an unfit worker is an error; one that joins later is just left out.
-        A cluster without workers has until the end of ingest, and then `wait`, to find some."""
+        A cluster without workers has `wait` seconds from its first task on to find some."""
         self._probe = probe
         self._direct = self._client.direct_to_workers is not False
         self._update(await self._client.nthreads())
@@ -90,9 +96,16 @@ class Workers:
                 resources={"more workers": 1},
             )
 
-    async def present(self, partitions: int) -> list[Worker]:
-        """The workers that are ready. If there are none, waits for the first."""
-        self._ask_for(min(-(-partitions // 2), _MOST_THREADS))
+    async def present(self, pieces: int) -> list[Worker]:
+        """The workers that are ready. If there are none, waits for the first. An adaptive cluster
+        is asked for enough to share these `pieces` of work."""
+        self._ask_for(min(-(-pieces // 2), _MOST_THREADS))
+        async with self._waiting:  # so that only one caller says so
+            return self.ready if self.ready and self._started else await self._first()
+
+    async def _first(self) -> list[Worker]:
+        if self._given_up:
+            raise InputError(self._none_came())
         waited, address = 0.0, self.connection.address
 
         def any_fit() -> bool:
@@ -104,12 +117,13 @@ class Workers:
         ):
             waited = min(waited // _REMINDER * _REMINDER + _REMINDER, self._wait) if waited else 0.5
             if waited >= self._wait:
+                self._given_up = True
                 raise InputError(self._none_came())
             log.info("Waiting for workers of %s: %.0f s of %.0f s", address, waited, self._wait)
         if not self._started:
             await self._settled()
         self._started = True
-        return self.ready or await self.present(partitions)
+        return self.ready or await self._first()
 
     def _none_came(self) -> str:
         address, seconds = self.connection.address, f"{self._wait:.4g} s"
@@ -133,17 +147,44 @@ class Workers:
         request = pack((method, arguments), dumps)
         reply: Frames = await self._unless_lost(worker, self._call(worker, "serve", request))
         self.traffic += size_of(request) + size_of(reply)
-        outcome, error = unpack(reply)
-        if isinstance(error, InputError):
-            raise InputError(f"Worker {worker.address}: {error}")
-        if isinstance(error, MemoryError):
-            raise InputError(
-                f"Worker {worker.address} ran out of memory. Give it more, or lower --chunk-rows."
-            )
-        if error is not None:
-            error.add_note(f"This happened on the Dask worker {worker.address}.")
-            raise error
-        return outcome
+        try:
+            return _outcome(worker, reply)
+        except InputError as error:
+            raise InputError(f"Worker {worker.address}: {error}") from None
+
+    @property
+    def threads(self) -> int:
+        return sum(worker.threads for worker in self.ready)
+
+    def submit(self, name: str, work: Callable[[], Any]) -> Future[Any]:
+        return self.connection.start(self._perform(name, dumps(Call(perform, work))))
+
+    async def _perform(self, name: str, call: bytes) -> Any:
+        """The worker is chosen here, since the scheduler does not know which ones are fit."""
+        for _ in range(MOST_LOSSES):
+            self._submitted += 1
+            ready = await self.present(self._submitted)
+            worker = min(ready, key=lambda worker: (worker.busy + 1) / worker.threads)
+            key, worker.busy = f"{name}-{uuid.uuid4().hex}", worker.busy + 1
+            try:
+                task = self._task(call, key, worker.address)
+                return _outcome(worker, await self._unless_lost(worker, task))
+            except PartitionsLostError:
+                log.info("A task of the step %r is done again", name)
+            finally:
+                worker.busy, self._submitted = worker.busy - 1, self._submitted - 1
+        raise InputError(
+            f"Workers were lost {MOST_LOSSES} times in a row in the step {name!r}. See their logs; "
+            f"if they ran out of memory, give them more.{self._last_fault}"
+        )
+
+    async def _task(self, call: bytes, key: str, address: str) -> Frames:
+        future = self._client.submit(pickle.loads, call, key=key, workers=[address])
+        try:
+            reply: Frames = await future
+            return reply
+        finally:
+            future.release()
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> bool:
         for _ in range(int(seconds / 0.02) + 1):
@@ -256,19 +297,18 @@ class Workers:
             )
             return f"has canonblup {theirs}, but this is {BUILD}"
 
-        def submit(function: Callable[[str], Any], **options: Any) -> None:
-            call = pickle.dumps(Call(function, name))
-            worker.tasks.append(
-                client.submit(pickle.loads, call, workers=only, pure=False, **options)
-            )
+        def submit(function: Callable[[str], Any], role: str, **options: Any) -> None:
+            call, key = pickle.dumps(Call(function, name)), f"{role}-{name}"
+            worker.tasks.append(client.submit(pickle.loads, call, key=key, workers=only, **options))
 
         name = uuid.uuid4().hex
-        submit(Host, actor=True)
+        submit(Host, "partitions", actor=True)
         if error := await worker.tasks[0].exception():
             return f"cannot load canonblup ({error})"
-        submit(stay_busy)
+        submit(stay_busy, "solve")
         with client.as_current():
-            worker.host = Actor(Host, worker.address, worker.tasks[0].key)
+            worker.key = worker.tasks[0].key
+            worker.host = Actor(Host, worker.address, worker.key)
         client.direct_to_workers = self._direct
         try:
             await asyncio.wait_for(self._call(worker, "ping"), self.connection.patience / 3)
@@ -277,3 +317,16 @@ class Workers:
                 client.direct_to_workers = self._direct = False
                 log.info("Workers are reached through the scheduler, which is slower")
         return None
+
+
+def _outcome(worker: Worker, reply: Frames) -> Any:
+    outcome, error = unpack(reply)
+    if isinstance(error, MemoryError):
+        raise InputError(
+            f"The worker {worker.address} ran out of memory. Give it more, or lower --chunk-rows."
+        )
+    if error is None:
+        return outcome
+    if not isinstance(error, InputError):
+        error.add_note(f"This happened on the Dask worker {worker.address}.")
+    raise error

@@ -23,14 +23,17 @@ from canonblup.io.sudden_end import temporary_folder
 from canonblup.job.memory import Budget
 from canonblup.job.options import Options
 from canonblup.job.release import adopt, versions
+from canonblup.job.tasks import Tasks
 
 if TYPE_CHECKING:
+    from canonblup.io.store.scratch import Scratch
     from canonblup.solvers.kernels.threads import Threads
 
 log = logging.getLogger("canonblup")
 log.addHandler(logging.NullHandler())
 
 TABLES = ("pedigree", "records")
+_SCRATCH_IN_MEMORY = 200_000_000  # bytes
 _RESULTS = (SUMMARY, "breeding_values.")  # names that give away a folder of results
 
 
@@ -48,9 +51,11 @@ class Job:
     # If the job needs a sparse factor: what a refusal calls it, and the remedy.
     factored: tuple[str, str] | None = None
     estimating: bool = False  # whether covariances may be missing
+    gathers: bool = True  # whether the driver holds all animals' solutions at once
     factor_bytes: int | None = None  # what that factor was expected to need
     last_stage: str = ""
     cluster: Any = None  # the engine's connection to the workers, once it is made
+    read_by_driver: list[str] = field(default_factory=list)  # input that workers cannot read
 
     @property
     def partitions(self) -> dict[str, list[Partition]]:
@@ -68,6 +73,21 @@ class Job:
         message = "Compiling kernels for this shape of model; later runs reuse them"
         self.resources.enter_context(announce_compilation(lambda: log.info(message)))
         return self.resources.enter_context(Threads(self.options.threads))
+
+    @property
+    def tasks(self) -> Tasks:
+        return Tasks(self.threads, self.scratch, self.cluster)
+
+    @cached_property
+    def scratch(self) -> "Scratch":
+        from canonblup.io.store.scratch import Scratch
+
+        if self.cluster:
+            return Scratch(self.store.root / manifest.DATA)
+        room = min(self.budget.usable // 16, _SCRATCH_IN_MEMORY)
+        if self.store.root.is_local:
+            return Scratch(self.store.root / manifest.DATA, room)
+        return Scratch(self.resources.enter_context(temporary_folder()), room)
 
     @cached_property
     def fingerprints(self) -> dict[str, dict[str, str]]:
@@ -100,6 +120,7 @@ class Job:
             "seconds": self.seconds,
             "chunks": self.chunks,
             **({"memory_estimate": self.factor_bytes} if self.factor_bytes else {}),
+            **({"read_by_driver": self.read_by_driver} if self.read_by_driver else {}),
             "warnings": self.warnings,
             "versions": dict(versions()),
             "fingerprints": self.fingerprints,

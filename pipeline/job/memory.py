@@ -1,15 +1,21 @@
 """The memory budget: what the driver needs, and what is left over for the partitions."""
 
 import ctypes
+import mmap
 import sys
 from contextlib import suppress
 from pathlib import Path
+from weakref import WeakSet
 
 from canonblup.io.errors import InputError
 from canonblup.io.model.file import Effect, ModelFile
 from canonblup.job.options import Options, parse_size
 
 RUNTIME = 450_000_000  # the interpreter, the libraries and their buffers
+MAPPED = WeakSet[mmap.mmap]()  # the driver's arrays by animal that lie on its disk
+_CROWDING = 256  # bytes of the budget for each animal, below which they are put there
+_ORDERING = 48  # bytes for each animal that a stage then holds at most
+_FEWEST_MAPPED = 1_000_000  # animals
 _MORE = "Raise --memory, or use a larger machine."
 
 
@@ -43,6 +49,10 @@ class Budget:
         # A budget too small for the libraries is applied to the data alone, with a warning.
         self.usable = self.limit - min(RUNTIME, self.limit // 2)
 
+    def is_crowded_by(self, animals: int) -> bool:
+        crowded = animals >= _FEWEST_MAPPED and animals * _CROWDING > self.usable
+        return crowded and hasattr(mmap, "MADV_DONTNEED")
+
     def require(self, needed: int, what: str, *, how: str = "", remedy: str = _MORE) -> int:
         """Returns what is left. `how` qualifies the figures."""
         if needed > self.usable:
@@ -57,20 +67,33 @@ class Budget:
 def driver_bytes(
     model: ModelFile, options: Options, animals: int, other_levels: int, trunk: int = 0
 ) -> int:
-    """What cannot be spilled: the pedigree, the `trunk` animals, the other effects, and the
-    solutions when they are saved and published."""
+    """What stays in the driver's memory beside the `pedigree_bytes`: the `trunk` animals, the other
+    effects, and what some options gather of all animals."""
     traits, outputs, width = len(model.traits), len(model.genetic_outputs), animal_width(model)
-    inherited, wide = _equations(model.genetic), traits * animal_span(model)
-    pedigree = 72 + 4 * bool(model.maternal) + (40 + 8 * width) * options.reduced
-    pedigree += 176 * bool(model.spec.genotypes)  # two threads' columns of the sketch
-    animal, level = 8 * width, row_bytes(options, traits) + 8 * traits
+    animal = (40 + 16 * width) * options.reduced
+    animal += 176 * bool(model.spec.genotypes)  # two threads' columns of the sketch
+    level = row_bytes(options, traits) + 8 * traits
     if options.reliability == "exact":
         animal += 8 * outputs  # they are worked out first
     elif options.reliability:
-        animal += 20 + _approximation_bytes(wide, inherited) + 8 * max(outputs - inherited, 0)
+        animal += 40 + 28 * outputs + 16 * width + 40 * options.reduced
         level += 8 * traits**2 + 28
-        pedigree += 40 * options.reduced
-    return animals * (animal + pedigree) + other_levels * level + trunk * row_bytes(options, width)
+    return animals * animal + other_levels * level + trunk * animal_bytes(model, options)
+
+
+def pedigree_bytes(budget: Budget, animals: int) -> tuple[int, int]:
+    """For the driver's arrays by animal: the most in any stage, and what stays during a solve."""
+    most, staying = (_ORDERING, 4) if budget.is_crowded_by(animals) else (76, 76)
+    return most * animals, staying * animals
+
+
+def animal_bytes(model: ModelFile, options: Options) -> int:
+    """For each animal of a partition or of the trunk."""
+    solving = row_bytes(options, animal_width(model), bool(model.spec.genotypes))
+    if options.reliability != "approximate":
+        return solving
+    wide = len(model.traits) * animal_span(model)
+    return max(solving, _approximation_bytes(wide, _equations(model.genetic)))
 
 
 def animal_width(model: ModelFile) -> int:
@@ -126,6 +149,8 @@ def release_freed() -> None:
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()
+    for pages in list(MAPPED):
+        pages.madvise(mmap.MADV_DONTNEED)
     if sys.platform == "linux":
         with suppress(AttributeError):
             ctypes.CDLL(None).malloc_trim(0)

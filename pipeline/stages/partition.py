@@ -3,26 +3,28 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from canonblup.engine.large_arrays import hold
 from canonblup.engine.local import LocalSites
 from canonblup.engine.reading import Bundle, bundled
 from canonblup.engine.site import Plan
 from canonblup.io.errors import InputError
 from canonblup.job.demand import require_memory
 from canonblup.job.job import Job, log
-from canonblup.job.memory import release_freed, row_bytes
+from canonblup.job.memory import animal_bytes, release_freed
 from canonblup.solvers.genomic.deflation import SLAB, sketch_rank
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import Times, timed_terms
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.numbering import number
-from canonblup.solvers.model.effects import ANIMALS
+from canonblup.solvers.model.effects import ANIMALS, Design
 from canonblup.solvers.partitions.layout import lay_out
-from canonblup.solvers.partitions.partitions import PartitionsLostError
+from canonblup.solvers.partitions.partitions import MOST_LOSSES, PartitionsLostError
 from canonblup.solvers.passes.chunk import Footprint, code_columns, find_footprint
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
@@ -38,7 +40,6 @@ Outcome = TypeVar("Outcome")
 
 _ANIMALS_PER_RECORD = 3  # a partition's animals, as a multiple of a chunk's rows
 _MOST_PARTITIONS = 1024  # for the animals' sake
-_MOST_LOSSES = 8  # in a row, without getting any further
 
 
 def join_cluster(job: Job) -> None:
@@ -72,7 +73,7 @@ class Partitioned:
         """If a worker is lost, places the partitions anew and repeats the work."""
         equations, first = self.equations, self.equations.passes
         furthest, losses = first, 0
-        while losses < _MOST_LOSSES:
+        while losses < MOST_LOSSES:
             try:
                 if not self.placed:
                     equations.settle()
@@ -97,24 +98,25 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
     with threadpool_limits(1):  # our own threads already fill the cores
         footprints, when = _survey_chunks(job, data, system, chunks)
         most = max(_ANIMALS_PER_RECORD * data.chunk_rows, len(model.pedigree) // _MOST_PARTITIONS)
-        layout = lay_out(model, footprints, most, threads)
+        release_freed()
+        layout = lay_out(model, footprints, most, threads, partial(hold, job))
         trunk = len(layout.trunk_rows)
         log.info("%d partition(s), and a trunk of %s rows", len(layout), f"{trunk:,}")
         others = sum(block.levels for block in model.blocks[1:])
+        step = data.genotypes.step if data.genotypes else None
         room = require_memory(
             job,
             len(data.animals),
             others,
             model.records,
             trunk=trunk,
-            more=genomic_bytes(data.genotypes.step if data.genotypes else None)
-            + 8 * vectors * layout.trunk.size,
+            more=genomic_bytes(step) + 8 * vectors * layout.trunk.size,
         )
         rows = np.array([len(own) for own in layout.rows])
-        held = row_bytes(job.options, model.blocks[ANIMALS].width, bool(data.genotypes))
+        held = animal_bytes(job.model, job.options)
         tiles = np.array([t.nbytes for t in data.genotypes.tiles] if data.genotypes else [], int)
         counts, rows = np.pad(layout.counts, (0, len(tiles))), np.pad(rows, (0, len(tiles)))
-        plan = Plan(chunks, counts, rows, model.design, held, tiles)
+        plan = Plan(chunks, counts, rows, trunk, model.design, held, tiles)
         release_freed()
         sites: LocalSites | ClusterSites
         if job.cluster:
@@ -123,7 +125,7 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
             sites = cluster.ClusterSites(job.cluster, plan)
         else:
             # The solutions' own memory is free between the times that they are gathered.
-            spare = 0 if job.options.reliability == "approximate" else 8 * model.size
+            spare = 8 * model.size * (job.gathers and job.options.reliability != "approximate")
             sites = LocalSites(plan, threads.count, room, spare, job.store.root)
         with closing(sites):
             extents = [chunk.extent for chunk in chunks]
@@ -147,28 +149,38 @@ def _survey_chunks(
 ) -> tuple[list[Footprint], Times]:
     """Each chunk's footprint, and when the levels were: an effect's at the mean of its animals."""
     model, design = system.model, system.model.design
-    time = times(system.pedigree, _born(job, data))
+    time = hold(job, times(system.pedigree, _born(job, data)))
     terms = timed_terms(model)
-
-    def read(chunk: Bundle) -> tuple[Footprint, list[tuple[Ints, Floats]]]:
-        columns, sums = chunk.read(code_columns(design)), []
-        for term in terms:
-            codes, local = number(np.array(columns[design.slots[term.slot].column or ""]), 1)
-            total = np.bincount(local, time[data.row_of[columns["animal"]]])
-            sums.append((codes, np.array([total, np.bincount(local)], float)[:, 1:]))
-        return find_footprint(design, columns, chunk.extent), sums
-
+    columns = [design.slots[term.slot].column or "" for term in terms]
+    (by_code,) = job.tasks.keep(time[data.row_of if terms else []])
+    task = partial(_survey_chunk, design, columns, by_code)
+    release_freed()
     footprints = []
     totals = [np.zeros((2, model.blocks[term.block].levels + 1)) for term in terms]
-    for footprint, sums in job.threads.pool.map(read, chunks):
+    for footprint, sums in job.tasks.in_groups(
+        "footprints", task, chunks, [chunk.extent.rows for chunk in chunks]
+    ):
         footprints.append(footprint)
         for term, total, (codes, of_chunk) in zip(terms, totals, sums, strict=True):
             assert term.rows is not None
             total[:, term.rows[codes]] += of_chunk
+    job.scratch.clear()
     when = {ANIMALS: time if system.kept is None else time[system.kept]}
     for term, total in zip(terms, totals, strict=True):
         when[term.block] = (total[0, :-1] / total[1, :-1]).astype(np.float32)
     return footprints, when
+
+
+def _survey_chunk(
+    design: Design, timed: list[str], time: Any, chunk: Bundle
+) -> tuple[Footprint, list[tuple[Ints, Floats]]]:
+    """For each `timed` column: its codes, with their animals' `time` summed, and their records."""
+    columns, sums = chunk.read(code_columns(design)), []
+    for name in timed:
+        codes, local = number(np.array(columns[name]), 1)
+        total = np.bincount(local, np.asarray(time)[columns["animal"]])
+        sums.append((codes, np.array([total, np.bincount(local)], float)[:, 1:]))
+    return find_footprint(design, columns, chunk.extent), sums
 
 
 def _born(job: Job, data: Data) -> Singles:

@@ -212,7 +212,7 @@ def without_groups(job: Job, data: Data, given: Covariances) -> tuple[Data, Cova
     descent = ungrouped(data.animals.descent)
     animals = replace(data.animals, sire=descent.sire, dam=descent.dam)
     if related:
-        inbred = inbreeding(descent.sire, descent.dam, descent.generations, job.threads, None)
+        inbred = inbreeding(descent, job.tasks)
         animals = replace(animals, inbreeding=inbred)
         mendelian = [
             np.sum(1 / of.relationships(True, among).precision[groups.count :])
@@ -223,7 +223,10 @@ def without_groups(job: Job, data: Data, given: Covariances) -> tuple[Data, Cova
         centre = observed(genotypes.markers) if related else genotypes.centre
         tuned = related or genotypes.facts["tuning"] is not None
         genotypes = single_step(job, animals, groups, genotypes.passed, centre, tuned)
-    return replace(data, animals=animals, groups=groups, genotypes=genotypes), given
+    pedigree = animals.relationships(job.model.spec.pedigree.inbreeding, groups)
+    return replace(
+        data, animals=animals, groups=groups, pedigree=pedigree, genotypes=genotypes
+    ), given
 
 
 def _unsplit(given: Covariances) -> Covariances:

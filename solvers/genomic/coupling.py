@@ -16,10 +16,11 @@ from canonblup.solvers.genomic.products import Columns, Words, compacted
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.genomic.tiles import Calls, Source
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
-from canonblup.solvers.kernels.vectors import put_rows, taken
+from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.model.priors import Factor, Independent
-from canonblup.solvers.partitions.partition import Key, Partition
+from canonblup.solvers.partitions.partition import Key, Partition, Sums
+from canonblup.solvers.partitions.partitions import Lent
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.pedigree import relationship
@@ -56,7 +57,7 @@ class Coupling:
 
     def __init__(self, step: SingleStep, equations: Equations, block: int) -> None:
         self.step, self._equations, self._block = step, equations, block
-        self._partitions, self._borrowed = equations.partitions, equations.borrowed
+        self._partitions = equations.partitions
         self._compacted = [tile.place.compacted(step.coding.values) for tile in step.tiles]
         places = [place for place, _ in self._compacted]
         self.calls = Calls((len(step.core.typed), step.columns - 1), places, self._visit)
@@ -71,11 +72,9 @@ class Coupling:
 
         def roles(k: int) -> _Roles:
             rows = layout.trunk_rows if k == _TRUNK else layout.rows[k]
-            first = 0 if k == _TRUNK else len(self._borrowed[k])
             inside, typed = np.flatnonzero(place[rows] >= 0), np.flatnonzero(sample[rows] >= 0)
             self._in_core[k], self._samples[k] = place[rows[inside]], sample[rows[typed]]
-            heirs = np.append(np.zeros(first, np.bool_), place[rows] < 0)
-            return _Roles(heirs, first + inside, first + typed)
+            return _Roles(place[rows] < 0, inside, typed)
 
         self._partitions.visit(_keep, own=roles)
         _keep(self._partitions.trunk, roles(_TRUNK))
@@ -107,14 +106,13 @@ class Coupling:
     def _add_extended(self, x: Vector, out: Vector, values: Columns) -> None:
         """out = x + N `values`."""
         partitions, extended = self._partitions, self.step.core.extend(values)
-        of_trunk = _express(
-            partitions.trunk, x, out, (extended[:0], extended[self._in_core[_TRUNK]])
-        )
+        of_trunk = _express(partitions.trunk, x, out, extended[:0], extended[self._in_core[_TRUNK]])
         partitions.each(
             _express_quietly,
             x,
             out,
-            own=lambda k: (taken(of_trunk, self._borrowed[k]), taken(extended, self._in_core[k])),
+            Lent(of_trunk),
+            own=lambda k: taken(extended, self._in_core[k]),
         )
 
     def fold(self, x: Vector | None, out: Vector) -> float:
@@ -124,14 +122,13 @@ class Coupling:
         sums = np.empty((len(core.rows), partitions.trunk.model.inherited))
         own, passed = np.zeros((len(core.typed), sums.shape[1])), self._trunk_rows()
 
-        def receive(k: int, found: tuple[Floats, Floats, Floats]) -> None:
-            if k != _TRUNK:
-                put_rows(found[0], self._borrowed[k], True, passed)
-            sums[self._in_core[k]], own[self._samples[k]] = found[1:]
-
-        partitions.each(_fold, x, out, receive=receive)
+        found = partitions.add_to_trunk(passed, _fold_own, x, out)
         partitions.flush()
-        receive(_TRUNK, _fold(partitions.trunk, x, out, passed))
+        for k, of_owner in [
+            *enumerate(found),
+            (_TRUNK, _fold(partitions.trunk, x, out, passed)[1:]),
+        ]:
+            sums[self._in_core[k]], own[self._samples[k]] = of_owner
         # N' inv(A) r is inv(A22) r, and belongs to the prior, not to the records.
         inverse = core.inverse(own) if x else own
         folded = step.coding.transposed(self.calls, core.restrict(sums) - inverse)
@@ -212,7 +209,10 @@ class Coupling:
 
 
 def _keep(partition: Partition, roles: _Roles) -> None:
-    partition[_ROLES] = roles
+    """They are given for its own rows, which follow the borrowed ones."""
+    first = partition.model.pedigree.borrowed
+    heirs = np.append(np.zeros(first, np.bool_), roles.heirs)
+    partition[_ROLES] = _Roles(heirs, first + roles.core, first + roles.genotyped)
 
 
 def _load(partition: Partition, given: tuple[Source, Ints, Floats]) -> None:
@@ -232,9 +232,11 @@ def _rows_of(vector: Vector, partition: Partition) -> Floats:
     return _inherited(partition, partition[vector])
 
 
-def _express(partition: Partition, x: Vector, out: Vector, given: tuple[Floats, Floats]) -> Floats:
-    """`given` is N W g for its borrowed rows and those of the core. Returns that for all rows."""
-    (borrowed, of_core), roles, pedigree = given, partition[_ROLES], partition.model.pedigree
+def _express(
+    partition: Partition, x: Vector, out: Vector, borrowed: Floats, of_core: Floats
+) -> Floats:
+    """Is given N W g for its borrowed rows and those of the core. Returns that for all rows."""
+    roles, pedigree = partition[_ROLES], partition.model.pedigree
     extended = np.zeros((len(pedigree), of_core.shape[1]))
     extended[: len(borrowed)], extended[roles.core] = borrowed, of_core
     inherit(pedigree, extended, roles.heirs)
@@ -245,10 +247,13 @@ def _express(partition: Partition, x: Vector, out: Vector, given: tuple[Floats, 
     return extended
 
 
-def _express_quietly(
-    partition: Partition, x: Vector, out: Vector, given: tuple[Floats, Floats]
-) -> None:
-    _express(partition, x, out, given)
+def _express_quietly(partition: Partition, x: Vector, out: Vector, *given: Floats) -> None:
+    _express(partition, x, out, *given)
+
+
+def _fold_own(partition: Partition, x: Vector | None, out: Vector) -> Sums:
+    passed, *rest = _fold(partition, x, out)
+    return Sums(partition.borrowed, passed, rest)
 
 
 def _fold(

@@ -12,7 +12,7 @@ from canonblup.solvers.genomic.core import Core, members
 from canonblup.solvers.genomic.single_step import Coding
 from canonblup.solvers.genomic.tiles import Calls
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
-from canonblup.solvers.kernels.threads import Threads
+from canonblup.solvers.kernels.threads import Sharing
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.pedigree.inbreeding import related, with_metafounders
 from canonblup.solvers.pedigree.relationship import Pedigree
@@ -31,12 +31,12 @@ class Estimate(NamedTuple):
 
 
 def estimate_relationships(
-    descent: Pedigree, genotyped: Ints, coding: Coding, calls: Calls, threads: Threads
+    descent: Pedigree, genotyped: Ints, coding: Coding, calls: Calls, tasks: Sharing
 ) -> Estimate:
     (pedigree, place), count = descent.subset(members(descent, genotyped)), descent.groups
     estimate = min(float(coding.offsets @ coding.offsets), 1.5) + _OWN * np.eye(count)
     for done in range(_MOST_ROUNDS):
-        inbred = with_metafounders(pedigree, estimate, threads)
+        inbred = with_metafounders(pedigree, estimate, tasks)
         core = Core(related(pedigree, inbred, Groups(count, 1.0, estimate)), place[genotyped])
         units = np.eye(len(pedigree), count)
         through = coding.transposed(calls, core.factorise().restrict(units))

@@ -1,8 +1,8 @@
 """The matrix of calls as rectangular *tiles*, and products with all of them."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from canonblup.solvers.genomic import products
 from canonblup.solvers.genomic.products import Columns, Words
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
+from canonblup.solvers.kernels.threads import Sharing
 from canonblup.solvers.kernels.vectors import put_rows, taken
 
 _TURNED = [2, 1, 0, 3]  # the calls of the other allele
-_AHEAD = 8  # tiles that threads read before their outcomes are taken
 
 
 class Place(NamedTuple):
@@ -90,23 +90,24 @@ class Calls:
 
 
 class Streamed:
-    """Tiles that threads read from the store for each use, or once if they are to be `kept`."""
+    """Tiles that tasks read from the store for each use. Threads of one process can have them
+    `kept` after the first."""
 
-    def __init__(self, sources: Sequence[Source], pool: Executor, kept: bool) -> None:
-        self.sources, self._pool = sources, pool
-        self._words: dict[int, Words] | None = {} if kept else None
+    def __init__(self, sources: Sequence[Source], tasks: Sharing, kept: bool) -> None:
+        self.sources, self._tasks = sources, tasks
+        self._readers = [cache(source.read) if kept else source.read for source in sources]
 
-    def each(self, work: Callable[[int, Words], Any], receive: Callable[[int, Any], None]) -> None:
-        def read(k: int) -> Any:
-            held = {} if self._words is None else self._words
-            if k not in held:
-                held[k] = self.sources[k].read()
-            return work(k, held[k])
-
-        for start in range(0, len(self.sources), _AHEAD):
-            among = range(start, min(start + _AHEAD, len(self.sources)))
-            for k, outcome in zip(among, self._pool.map(read, among), strict=True):
-                receive(k, outcome)
+    def each(
+        self,
+        name: str,
+        work: Callable[..., Any],
+        own: Callable[[int], tuple[Any, ...]],
+        receive: Callable[[int, Any], None],
+    ) -> None:
+        """`work` takes a tile's calls, and then its `own` arguments."""
+        items = ((read, own(k)) for k, read in enumerate(self._readers))
+        for k, outcome in enumerate(self._tasks.map(name, partial(_on_tile, work), items)):
+            receive(k, outcome)
 
     def calls(self, samples: int, values: Floats) -> Calls:
         places = [source.place for source in self.sources]
@@ -114,44 +115,33 @@ class Streamed:
         def visit(
             product: Callable[..., Columns], own: Callable[[int], Columns], receive: Any
         ) -> None:
-            self.each(lambda k, words: product(words, places[k].own(values), own(k)), receive)
+            self.each("multiply-calls", product, lambda k: (places[k].own(values), own(k)), receive)
 
         return Calls((samples, len(values)), places, visit)
 
     def counts(self, weights: Floats, markers: int) -> Floats:
         """Markers x calls: the sum of the samples' `weights` that have each of 0, 1 and 2."""
         padded, out = np.append(weights, 0.0), np.zeros((markers + 1, 3))
+        places = [source.place for source in self.sources]
 
-        def count(k: int, words: Words) -> Floats:
-            place = self.sources[k].place
-            sums = products.tallied(words, padded[place.samples])
-            return np.where(place.turned[:, None], sums[:, ::-1], sums)
+        def receive(k: int, sums: Floats) -> None:
+            sums = np.where(places[k].turned[:, None], sums[:, ::-1], sums)
+            put_rows(sums, places[k].markers, True, out)
 
-        self.each(count, lambda k, sums: put_rows(sums, self.sources[k].place.markers, True, out))
+        self.each("count-calls", products.tallied, lambda k: (padded[places[k].samples],), receive)
         return out[:-1]
 
     def panel(self, markers: Ints, shape: tuple[int, int]) -> Words:
         """The calls of all samples in the `shape` at some `markers`, as `likeness` takes them."""
         order = np.full(shape[1] + 1, -1)
         order[markers] = np.arange(len(markers))
-        count = -(-len(markers) // products.IN_WORD)
+        count, places = -(-len(markers) // products.IN_WORD), [of.place for of in self.sources]
         out = np.full((shape[0] + 1, count), 0xFFFFFFFF, np.uint32)  # the last is for none
 
-        def pick(k: int, words: Words) -> Words:
-            """The bits that its calls take away from missing ones."""
-            place, found = self.sources[k].place, np.zeros((count, words.shape[1]), np.uint32)
-            for own in np.flatnonzero(order[place.markers] >= 0)[:, None]:
-                word, slot = divmod(int(order[place.markers[own[0]]]), products.IN_WORD)
-                codes = np.array(_TURNED if place.turned[own[0]] else range(4), np.uint32)
-                found[word] |= ((codes ^ products.MISSING) << 2 * slot)[
-                    products.unpacked(words, own)[0]
-                ]
-            return found
+        def receive(k: int, found: tuple[Ints, Words]) -> None:
+            out[np.ix_(places[k].samples, found[0])] ^= found[1].T
 
-        def receive(k: int, found: Words) -> None:
-            out[self.sources[k].place.samples] ^= found.T
-
-        self.each(pick, receive)
+        self.each("panel", _picked, lambda k: (order[places[k].markers], places[k].turned), receive)
         return out[:-1]
 
     def unpacked(self, samples: Ints, markers: Ints, shape: tuple[int, int]) -> Any:
@@ -160,16 +150,39 @@ class Streamed:
         column[samples], row[markers] = np.arange(len(samples)), np.arange(len(markers))
         out = np.full((len(markers), len(samples)), products.MISSING, np.uint8)
 
-        def pick(k: int, words: Words) -> None:
+        def wanted(k: int) -> tuple[Ints, Ints]:
             place = self.sources[k].place
-            across, down = (
-                np.flatnonzero(of >= 0) for of in (column[place.samples], row[place.markers])
+            return np.flatnonzero(column[place.samples] >= 0), np.flatnonzero(
+                row[place.markers] >= 0
             )
-            calls = products.unpacked(
-                words if len(across) == words.shape[1] else words[:, across], down
-            )
+
+        def receive(k: int, calls: Any) -> None:
+            place, (across, down) = self.sources[k].place, wanted(k)
             calls[place.turned[down]] = np.array(_TURNED, np.uint8)[calls[place.turned[down]]]
             out[np.ix_(row[place.markers[down]], column[place.samples[across]])] = calls
 
-        self.each(pick, lambda *_: None)
+        self.each("unpack-calls", _unpacked, wanted, receive)
         return out
+
+
+def _on_tile(work: Callable[..., Any], item: tuple[Callable[[], Words], tuple[Any, ...]]) -> Any:
+    return work(item[0](), *item[1])
+
+
+def _picked(words: Words, order: Ints, turned: Flags) -> tuple[Ints, Words]:
+    """The words of a panel that a tile has calls in, and the bits that these take away from missing
+    calls. `order` is each marker's place in the panel, or -1."""
+    own = np.flatnonzero(order >= 0)
+    used, word = np.unique(order[own] // products.IN_WORD, return_inverse=True)
+    found = np.zeros((len(used), words.shape[1]), np.uint32)
+    for marker, at in zip(own[:, None], word, strict=True):
+        codes = np.array(_TURNED if turned[marker[0]] else range(4), np.uint32)
+        bits = (codes ^ products.MISSING) << 2 * int(order[marker[0]] % products.IN_WORD)
+        found[at] |= bits[products.unpacked(words, marker)[0]]
+    return used, found
+
+
+def _unpacked(words: Words, samples: Ints, markers: Ints) -> Any:
+    return products.unpacked(
+        words if len(samples) == words.shape[1] else words[:, samples], markers
+    )

@@ -10,9 +10,9 @@ Records hardly tell these directions from one another or from the absorbed effec
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles, Width, kernel, size, vector
-from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS, Model, Term
 from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.partitions.partitions import Lent
 from canonblup.solvers.passes.directions import Directions
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import SMOOTH, Smooth, Vector
@@ -82,11 +82,9 @@ class Coarse:
         of_trunk = _polynomials(times[ANIMALS][layout.trunk_rows], self._degree)
         trunk[SMOOTH] = {ANIMALS: np.hstack([of_trunk, shares])} | smooth
 
-        def own(k: int) -> tuple[Singles, Singles]:
-            borrowed = taken(trunk[SMOOTH][ANIMALS], equations.borrowed[k])
-            return borrowed, times[ANIMALS][layout.rows[k]]
-
-        equations.partitions.visit(_make_smooth, self._degree, own=own)
+        lent, time = Lent(trunk[SMOOTH][ANIMALS]), times[ANIMALS]
+        equations.partitions.each(_borrow_smooth, lent)
+        equations.partitions.visit(_make_smooth, self._degree, own=lambda k: time[layout.rows[k]])
         self._moments = equations.partitions.everywhere(_moments)
         for block in equations.coupled.values():
             further = block.energy(_of_animals)  # it flushes, which fills the list
@@ -218,8 +216,12 @@ def _polynomials(time: Singles, degree: int) -> Singles:
     return np.ascontiguousarray(np.polynomial.legendre.legvander(time, degree), np.float32)
 
 
-def _make_smooth(partition: Partition, degree: int, given: tuple[Singles, Singles]) -> None:
-    borrowed, time = given
+def _borrow_smooth(partition: Partition, borrowed: Singles) -> None:
+    partition[SMOOTH] = {ANIMALS: borrowed}
+
+
+def _make_smooth(partition: Partition, degree: int, time: Singles) -> None:
+    borrowed = partition[SMOOTH][ANIMALS]
     smooth = np.zeros((len(borrowed) + len(time), borrowed.shape[1]), np.float32)
     smooth[: len(borrowed)] = borrowed
     if borrowed.shape[1] > degree + 1:

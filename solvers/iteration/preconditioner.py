@@ -8,10 +8,10 @@ import numpy as np
 
 from canonblup.solvers.iteration.coarse import Coarse
 from canonblup.solvers.kernels.compiled import Floats, Singles
-from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.priors import Factor
-from canonblup.solvers.partitions.partition import Key, Partition
+from canonblup.solvers.partitions.partition import Key, Partition, Sums
+from canonblup.solvers.partitions.partitions import Lent
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import INFORMATION, Vector
 
@@ -61,7 +61,7 @@ class Preconditioner:
         for k, stage in enumerate(stages):
             if stage.animals:
                 blocks = stage.animals.information(model, information[ANIMALS])
-                partitions.each(_factor, k, stage.animals, receive=equations.adding_to(blocks))
+                partitions.add_to_trunk(blocks, _factor, k, stage.animals)
                 partitions.flush()
                 trunk[_key(k)] = stage.animals.factor(model, blocks)
         partitions.each(_drop_information)
@@ -87,18 +87,14 @@ class Preconditioner:
 
     def _take(self, k: int, right: Vector, out: Vector) -> float:
         """The partitions sweep up, the trunk up and down, and the partitions down."""
-        equations, stage, partitions = self._equations, self._stages[k], self._equations.partitions
+        stage, partitions = self._stages[k], self._equations.partitions
         basis = stage.animals.basis if stage.animals else None
         trunk, model, energy = partitions.trunk, partitions.trunk.model, 0.0
         width = model.blocks[ANIMALS].width if basis is None else basis.shape[1]
         passed, energies = np.zeros((len(model.pedigree), width)), list[float]()
 
-        def receive(j: int, outcome: tuple[Floats, float]) -> None:
-            equations.adding_to(passed)(j, outcome[0])
-            energies.append(outcome[1])
-
         if stage.animals:
-            partitions.each(_up, k, basis, right, out, receive=receive)
+            energies = partitions.add_to_trunk(passed, _up, k, basis, right, out)
         else:
             partitions.each(_clear, out)
         partitions.flush()
@@ -116,7 +112,7 @@ class Preconditioner:
         trunk[_key(k)].down(rows)
         _from_basis(trunk, basis, rows, out)
         # Trunk steps that are queued from now on may change `rows`, but only after these are taken.
-        partitions.each(_down, k, basis, out, own=lambda j: taken(rows, equations.borrowed[j]))
+        partitions.each(_down, k, basis, out, Lent(rows))
         return float(energy)
 
     def _alternate(self, right: Vector, out: Vector) -> None:
@@ -140,12 +136,12 @@ def _key(stage: int) -> Key[Factor]:
     return Key(f"factor {stage}")
 
 
-def _factor(partition: Partition, stage: int, solve: AnimalSolve) -> Singles:
+def _factor(partition: Partition, stage: int, solve: AnimalSolve) -> Sums:
     """Returns what it passes to the trunk."""
     model = partition.model
     factor = solve.factor(model, solve.information(model, partition[INFORMATION][ANIMALS]))
     partition[_key(stage)] = factor
-    return factor.blocks[: model.pedigree.borrowed]
+    return partition.to_trunk(factor.blocks)
 
 
 def _drop_information(partition: Partition) -> None:
@@ -173,12 +169,10 @@ def _from_basis(partition: Partition, basis: Floats | None, rows: Floats, out: V
         partition.drop(_IN_BASIS)
 
 
-def _up(
-    partition: Partition, stage: int, basis: Floats | None, right: Vector, out: Vector
-) -> tuple[Floats, float]:
+def _up(partition: Partition, stage: int, basis: Floats | None, right: Vector, out: Vector) -> Sums:
     rows = _in_basis(partition, basis, right, out)
     energy = partition[_key(stage)].up(rows)
-    return rows[: partition.model.pedigree.borrowed].copy(), energy
+    return partition.to_trunk(rows, energy)
 
 
 def _down(

@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     def vector(width: Width) -> Floats: ...
     def square(width: Width) -> Floats: ...
     def prefetch(array: NDArray[Any], element: int) -> None: ...
+    def highest_bit(word: int) -> int: ...
 
 else:
 
@@ -102,6 +103,16 @@ else:
             return context.get_dummy_value()
 
         return types.void(array, types.intp), generate
+
+    @intrinsic
+    def highest_bit(typing: Any, word: Any) -> Any:
+        """The place of the highest bit that is set in a word of 64 that is not 0."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            zeros = builder.ctlz(arguments[0], cgutils.true_bit)
+            return builder.sub(zeros.type(63), zeros)
+
+        return types.int64(types.int64), generate
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Gives keys consecutive numbers in their order of appearance, by open-address hashing.
 
-Arrow and Polars build their hash tables anew in every call. A streamed ingest needs one that
-lasts from batch to batch, at a known 30 bytes or so for each label beside its text.
+Arrow and Polars build their hash tables anew in every call. The ingest needs one that lasts
+from batch to batch, and a hash that is the same on every machine.
 """
 
 from typing import Any
@@ -26,11 +26,12 @@ def number(keys: Ints, start: int) -> tuple[Ints, Ints]:
 class Labels:
     """Byte strings laid end to end, as Arrow does; label i spans offsets[i]:offsets[i + 1]."""
 
-    def __init__(self) -> None:
+    def __init__(self, expected: int = 0) -> None:
         self.count = 0
         self.text = np.empty(0, np.uint8)
         self.offsets = np.zeros(1, np.int64)
-        self._table = np.zeros(2, np.int64)  # the hash's high half, then number + 1; 0 if free
+        # An entry is the hash, then the label's number + 1; 0 if it is free.
+        self._table = np.zeros(2 << expected.bit_length(), np.int64)
 
     def number(self, text: NDArray[np.uint8], offsets: Ints, present: Flags) -> Ints:
         """The number of each string, new ones being added; -1 where it is not present."""
@@ -41,10 +42,23 @@ class Labels:
             table = np.zeros(1 << int(most / 0.7).bit_length(), np.int64)
             _rehash(self._table, table)
             self._table = table
-        codes, hashes = np.empty(len(present), np.int32), np.empty(len(present), np.int64)
+        codes = np.empty(len(present), np.int32)
         known = self._table, self.text, self.offsets, self.count
-        self.count = _number_text(text, offsets, present, hashes, codes, *known)
+        self.count = _number_text(text, offsets, present, hashes(text, offsets), codes, *known)
         return codes
+
+
+@kernel
+def hashes(text: NDArray[np.uint8], offsets: Ints) -> Ints:
+    """32 bits, with their sign, for each string text[offsets[i]:offsets[i + 1]]."""
+    found = np.empty(len(offsets) - 1, np.int64)
+    for i in range(len(found)):
+        mixed = offsets[i + 1] - offsets[i]
+        for k in range(offsets[i], offsets[i + 1]):
+            mixed = mixed * 1099511628211 + text[np.uint64(k)]
+        mixed *= _GOLDEN
+        found[i] = ((mixed ^ ((mixed >> 32) & _LOW)) * _GOLDEN) >> 32
+    return found
 
 
 def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -104,17 +118,11 @@ def _number_text(
 ) -> int:
     """Looks each string up by linear probing, appends the new ones, and returns the new count.
 
-    String i is text[offsets[i]:offsets[i + 1]]. `present`, `hashes` (scratch) and `codes` (the
+    String i is text[offsets[i]:offsets[i + 1]]. `present`, `hashes` and `codes` (the
     result) are (strings). The last four arguments are the state of `Labels`, with room for all the
     strings.
     """
     rows, mask = len(codes), len(table) - 1
-    for i in range(rows):
-        mixed = offsets[i + 1] - offsets[i]
-        for k in range(offsets[i], offsets[i + 1]):
-            mixed = mixed * 1099511628211 + text[np.uint64(k)]
-        mixed *= _GOLDEN
-        hashes[i] = ((mixed ^ ((mixed >> 32) & _LOW)) * _GOLDEN) >> 32
     for i in range(rows):
         # A lookup reads the table, an offset and the text, so each is fetched a step earlier.
         prefetch(table, hashes[min(i + 3 * AHEAD, rows - 1)] & mask)

@@ -1,13 +1,28 @@
 """The driver's threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 Outcome = TypeVar("Outcome")
 
 GRAIN = 8192  # rows below which waking a thread costs more than it saves
+
+
+class Sharing(Protocol):
+    """Shares work out between threads, or between a cluster's workers."""
+
+    @property
+    def count(self) -> int:
+        """Of the threads."""
+
+    def map(
+        self, name: str, function: Callable[[Any], Outcome], items: Iterable[Any]
+    ) -> Iterator[Outcome]: ...
+
+    def keep(self, *arrays: Any) -> list[Any]:
+        """What a task can be given in their place. It may be sliced, and `np.asarray` loads it."""
 
 
 class Threads:
@@ -22,6 +37,14 @@ class Threads:
 
     def __exit__(self, *_: object) -> None:
         self.pool.shutdown(cancel_futures=True)
+
+    def map(
+        self, name: str, function: Callable[[Any], Outcome], items: Iterable[Any]
+    ) -> Iterator[Outcome]:
+        return self.pool.map(function, items)
+
+    def keep(self, *arrays: Any) -> list[Any]:
+        return list(arrays)
 
     def between(
         self, cuts: Sequence[int], function: Callable[..., Outcome], *arguments: Any

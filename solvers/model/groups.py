@@ -53,9 +53,10 @@ class Groups:
         return weights
 
 
-def ungrouped(pedigree: Pedigree) -> Pedigree:
-    """With unknown parents in place of the groups, which keep their rows."""
-    if not (groups := pedigree.groups):
+def ungrouped(pedigree: Pedigree, groups: int | None = None) -> Pedigree:
+    """With unknown parents in place of the groups, which keep their rows. A partition's pedigree
+    does not know how many of its rows are `groups`."""
+    if not (groups := groups or pedigree.groups):
         return pedigree
     sire, dam = (np.where(of < groups, np.int32(-1), of) for of in (pedigree.sire, pedigree.dam))
     precision = np.concatenate([np.full(groups, 1 / HELD), pedigree.precision[groups:]])

@@ -9,13 +9,13 @@ partition's chunk is in that one's *halo*: its fitted value is sent there in eac
 The trunk also holds all other effects. Nothing here depends on the number of workers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Flags, Ints, kernel
-from canonblup.solvers.kernels.numbering import number
 from canonblup.solvers.kernels.threads import Threads
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.priors import Owner
@@ -31,6 +31,7 @@ class PartitionLayout(NamedTuple):
     """All that a partition is made from."""
 
     model: Model  # of its own rows, after the borrowed ones
+    borrowed: Ints  # rows of the trunk
     local: Links  # to the first of its chunk's animals, which are its own
     remote: Links  # to its animals in other chunks, chunk by chunk
 
@@ -58,8 +59,7 @@ class Layout:
 
         return Links.of(self.model, footprint, first, in_trunk)
 
-    def of_partition(self, j: int) -> tuple[PartitionLayout, Ints]:
-        """Also returns the rows of the trunk that it borrows."""
+    def of_partition(self, j: int) -> PartitionLayout:
         model, pedigree, own = self.model, self.model.pedigree, self.rows[j]
         starts = self.counts[:j].sum(axis=0) + np.diag(self.counts) * (np.arange(len(self)) > j)
         starts[j] = 0
@@ -74,8 +74,7 @@ class Layout:
         named += [_rows_of(model.terms[s].rows, codes) for s in terms]
         rows = np.concatenate(named)
         place = self.place[rows]
-        borrowed, among_borrowed = number(-2 - place, 0)
-        local = np.where(place < -1, among_borrowed, place + np.int32(len(borrowed)) * (place >= 0))
+        borrowed, local = _localise(place, len(self.trunk_rows))
         sire, dam, *of_terms = np.split(local, np.cumsum([len(part) for part in named[:-1]]))
 
         none = np.full(len(borrowed), -1, np.int32)
@@ -88,17 +87,33 @@ class Layout:
             return Links(len(codes[part]), 0, [(s, 0, rows) for s, rows in by_term.items()])
 
         own_model = model.held_by(Owner(lines, own, is_trunk=False))
-        return PartitionLayout(
-            own_model, links(slice(len(in_own))), links(slice(len(in_own), None))
-        ), borrowed
+        in_chunk, elsewhere = links(slice(len(in_own))), links(slice(len(in_own), None))
+        return PartitionLayout(own_model, borrowed, in_chunk, elsewhere)
+
+
+def _localise(place: Ints, trunk: int) -> tuple[Ints, Ints]:
+    """The trunk's rows among these places, and each one's row in a partition that borrows them."""
+    in_trunk, used = np.maximum(-2 - place, -1), np.zeros(trunk + 1, np.bool_)
+    used[in_trunk] = True
+    borrowed, among = np.flatnonzero(used[:-1]).astype(np.int32), np.empty(trunk + 1, np.int32)
+    among[borrowed] = np.arange(len(borrowed), dtype=np.int32)
+    own = place + np.int32(len(borrowed)) * (place >= 0)
+    return borrowed, np.where(place < -1, among[in_trunk], own)
 
 
 def _rows_of(rows: Ints | None, codes: Ints) -> Ints:
     return codes if rows is None else rows[codes]
 
 
-def lay_out(model: Model, footprints: list[Footprint], most_rows: int, threads: Threads) -> Layout:
-    """There is a partition for each chunk, and more if the animals exceed `most_rows` for each."""
+def lay_out(
+    model: Model,
+    footprints: list[Footprint],
+    most_rows: int,
+    threads: Threads,
+    hold: Callable[[Ints], Ints],
+) -> Layout:
+    """There is a partition for each chunk, and more if the animals exceed `most_rows` for each.
+    `hold` may move the arrays by animal out of memory."""
     pedigree, trunk = model.pedigree, _trunk(model)
     line = np.full(len(pedigree) + 1, _TRUNK, np.int32)  # the last is for no row
     sizes = np.zeros(len(pedigree) - int(np.count_nonzero(trunk)), np.int32)
@@ -133,9 +148,16 @@ def lay_out(model: Model, footprints: list[Footprint], most_rows: int, threads: 
     _deal(owner, bounds[:-1].copy(), bounds, line[:-1], order)
     trunk_rows = np.flatnonzero(trunk).astype(np.int32)
     trunk_model = model.held_by(Owner(pedigree.subset(trunk)[0], trunk_rows, is_trunk=True))
-    return Layout(
-        model, trunk_model, trunk_rows, np.split(order, bounds[1:-1]), line, footprints, counts
+    rows, line = np.split(hold(order), bounds[1:-1]), hold(line)
+    del order
+    touched = [footprint.touched[ANIMALS] for footprint in footprints]
+    touched = np.split(
+        hold(np.concatenate(touched)), np.cumsum([len(of) for of in touched[:-1]], dtype=int)
     )
+    footprints[:] = [
+        Footprint((own, *of.touched[1:])) for own, of in zip(touched, footprints, strict=True)
+    ]
+    return Layout(model, trunk_model, trunk_rows, rows, line, footprints, counts)
 
 
 def _trunk(model: Model) -> Flags:

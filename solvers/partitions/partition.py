@@ -1,13 +1,13 @@
 """What the trunk, or one partition, holds of the equations."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from canonblup.solvers.kernels.compiled import Floats
+from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.kernels.vectors import aligned
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import Model
-from canonblup.solvers.partitions.halo import Halo
+from canonblup.solvers.partitions.halo import Halo, Rows
 from canonblup.solvers.passes.chunk import Chunk
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.passes.observations import Observations
@@ -20,6 +20,15 @@ class Key(Generic[Value]):
     """Names a value that each partition has its own part of, and gives its type."""
 
     name: str
+
+
+class Sums(NamedTuple):
+    """An outcome: what a partition adds to the trunk's rows. Sites may add these up in advance,
+    from zero and in the partitions' order."""
+
+    at: Ints  # rising
+    rows: Rows
+    rest: Any = None  # a further outcome
 
 
 class _Field(Generic[Value]):
@@ -48,6 +57,7 @@ class Partition:
     halo: Halo
     model = _Field[Model]()  # of its own rows, after the borrowed ones
     size = _Field[int]()  # of its vectors
+    borrowed = _Field[Ints]()  # the trunk's rows that it has copies of, in rising order
     local = _Field[Links]()  # to its own animals in its own chunk
     remote = _Field[Links]()  # to its own animals in other chunks
     has_records = _Field[bool]()  # and with them the next two
@@ -79,6 +89,10 @@ class Partition:
 
     def drop(self, key: Key[Any]) -> None:
         self._held.pop(key.name, None)
+
+    def to_trunk(self, rows: Rows, rest: Any = None) -> Sums:
+        """What it has summed in the borrowed ones of these rows."""
+        return Sums(self.borrowed, rows[: len(self.borrowed)].copy(), rest)
 
     def columns(self, names: list[str]) -> Columns:
         """Those of its chunk of records."""

@@ -9,18 +9,38 @@ neither threads nor workers can change a result.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from canonblup.solvers.partitions.halo import Direction
-from canonblup.solvers.partitions.partition import Partition
+import numpy as np
+
+from canonblup.solvers.kernels.vectors import put_rows
+from canonblup.solvers.partitions.halo import Direction, Rows
+from canonblup.solvers.partitions.partition import Partition, Sums
+
+MOST_LOSSES = 8  # in a row, without getting any further
 
 
 class PartitionsLostError(Exception):
     """A worker has gone, and what it held with it. The work can be done again."""
 
 
+class Lent(NamedTuple):
+    """An argument that has a value for each row of the trunk. A step gets its borrowed rows."""
+
+    rows: Rows
+
+
 class Step(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     own: Callable[[int], Any] | None  # gives each partition a last argument of its own
+
+    @property
+    def lent(self) -> Rows | None:
+        """A step has one such argument at most."""
+        return next((of.rows for of in self.arguments if isinstance(of, Lent)), None)
+
+    def lending(self, rows: Rows) -> "Step":
+        arguments = (Lent(rows) if isinstance(of, Lent) else of for of in self.arguments)
+        return self._replace(arguments=tuple(arguments))
 
 
 Receive = Callable[[int, Any], None]  # takes a partition's number and its outcome
@@ -66,6 +86,19 @@ class Partitions:
         step = Step(function, arguments, own)
         self._steps.append((step, receive or (lambda _, outcome: outcomes.append(outcome))))
         return outcomes
+
+    def add_to_trunk(self, rows: Rows, function: Callable[..., Sums], *arguments: Any) -> list[Any]:
+        """The list is filled with the further outcomes."""
+        total, rests = np.zeros_like(rows), []
+
+        def receive(k: int, sums: Sums) -> None:
+            put_rows(sums.rows, sums.at, True, total)
+            rests.append(sums.rest)
+            if k == self.count - 1:
+                np.add(rows, total, out=rows)
+
+        self.each(function, *arguments, receive=receive)
+        return rests
 
     def then(self, action: Callable[[], object]) -> None:
         """Work of the driver, for when the steps so far have been taken."""

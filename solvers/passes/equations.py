@@ -15,10 +15,10 @@ from canonblup.solvers.kernels.vectors import aligned, put_rows, taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.model.residual import Residual
 from canonblup.solvers.partitions.layout import Layout, PartitionLayout
-from canonblup.solvers.partitions.partition import Partition
-from canonblup.solvers.partitions.partitions import Exchange, Partitions, Receive, Sites
+from canonblup.solvers.partitions.partition import Partition, Sums
+from canonblup.solvers.partitions.partitions import Exchange, Lent, Partitions, Sites
 from canonblup.solvers.passes import steps
-from canonblup.solvers.passes.chunk import Extent, Local, Rows
+from canonblup.solvers.passes.chunk import Extent, Local
 from canonblup.solvers.passes.coupled import Coupled
 from canonblup.solvers.passes.quantities import Added, Read, Vector
 
@@ -41,7 +41,6 @@ class Equations:
     ) -> None:
         self.model, self.layout, self.threads = layout.model, layout, threads
         self.partitions, self.passes = Partitions(sites, len(layout)), 0
-        self.borrowed: list[Ints] = [np.empty(0, np.int32)] * len(layout)  # rows of the trunk
         self.from_trunk = list(threads.pool.map(layout.from_trunk, range(len(extents))))
         self._extents, self._names = extents, count()
         priors = {b: cast(CoupledPrior, self.model.blocks[b].prior) for b in self.model.coupled}
@@ -52,7 +51,7 @@ class Equations:
         layout, partitions, fractions = self.layout, self.partitions, self.model.fractions
 
         def layout_of(k: int) -> tuple[PartitionLayout, steps.Source | None]:
-            held, self.borrowed[k] = layout.of_partition(k)
+            held = layout.of_partition(k)
             if k >= len(self._extents):
                 return held, None
             footprint = layout.footprints[k]
@@ -63,6 +62,7 @@ class Equations:
         partitions.sites.open()
         partitions.trunk = Partition()
         partitions.trunk.model, partitions.trunk.size = layout.trunk, layout.trunk.size
+        partitions.trunk.borrowed = np.empty(0, np.int32)
         partitions.visit(steps.settle, own=layout_of)
         for block in self.coupled.values():
             block.settle()
@@ -89,12 +89,9 @@ class Equations:
         rows = taken(animals, layout.trunk_rows)
         trunk[new] = np.concatenate([rows.ravel(), whole[animals.size :]])
 
-        def own(k: int) -> Floats:
-            held = taken(animals, np.append(layout.trunk_rows[self.borrowed[k]], layout.rows[k]))
-            held[: len(self.borrowed[k])] *= copies
-            return held
-
-        self.partitions.visit(_fill, new, own=own)
+        self.partitions.visit(_fill, new, own=lambda k: taken(animals, layout.rows[k]))
+        if copies:
+            self.partitions.each(_copy_borrowed, new, Lent(rows))
         for block in self.coupled.values() if copies else ():
             block.express(new, new, -1.0)
         if not copies:
@@ -172,12 +169,8 @@ class Equations:
         partitions.each(steps.add_answers, adds)
         for vector in (added for added in adds if isinstance(added, Vector)):
             rows = model.part(partitions.trunk[vector], ANIMALS)
-            partitions.each(_take_borrowed, vector, receive=self.adding_to(rows))
+            partitions.add_to_trunk(rows, _take_borrowed, vector)
         return outcomes
-
-    def adding_to(self, rows: Rows) -> Receive:
-        """Adds a partition's borrowed rows to those of the trunk."""
-        return lambda k, sums: put_rows(sums, self.borrowed[k], True, rows)
 
     def prior(self, x: Vector, out: Vector) -> list[float]:
         """The start of a product, which a pass that adds to `out` must complete."""
@@ -237,7 +230,12 @@ def _clear(partition: Partition, vector: Vector) -> None:
 
 
 def _fill(partition: Partition, vector: Vector, rows: Floats) -> None:
-    partition.blank(vector)[:] = rows.ravel()
+    _clear(partition, vector)
+    partition.edit(vector)[partition.size - rows.size :] = rows.ravel()
+
+
+def _copy_borrowed(partition: Partition, vector: Vector, rows: Floats) -> None:
+    partition.edit(vector)[: rows.size] = rows.ravel()
 
 
 def _drop(partition: Partition, dropped: Sequence[Vector]) -> None:
@@ -249,11 +247,9 @@ def _own_rows(partition: Partition, vector: Vector) -> Floats:
     return partition.model.part(partition[vector], ANIMALS)[partition.model.pedigree.borrowed :]
 
 
-def _take_borrowed(partition: Partition, vector: Vector) -> Floats:
-    rows = partition.model.part(partition.edit(vector), ANIMALS)[
-        : partition.model.pedigree.borrowed
-    ]
-    sums, rows[:] = rows.copy(), 0.0
+def _take_borrowed(partition: Partition, vector: Vector) -> Sums:
+    rows = partition.model.part(partition.edit(vector), ANIMALS)
+    sums, rows[: len(partition.borrowed)] = partition.to_trunk(rows), 0.0
     return sums
 
 

@@ -24,7 +24,7 @@ def settle(partition: Partition, given: tuple[PartitionLayout, Source | None]) -
     layout, source = given
     partition.model, partition.size = layout.model, layout.model.size
     partition.local, partition.remote = layout.local, layout.remote
-    partition.has_records = source is not None
+    partition.borrowed, partition.has_records = layout.borrowed, source is not None
     if source:
         design = layout.model.design
         chunk, values = decode(design, partition.columns(column_names(design, True)), *source)

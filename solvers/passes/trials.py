@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats
-from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.partitions.partitions import Lent
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
@@ -92,21 +92,18 @@ def simulated(equations: Equations, truth: Vector, key: tuple[int, int]) -> Tria
     covariances, and wherever the partitions are."""
     partitions = equations.partitions
     partitions.flush()
-    _draw(partitions.trunk, truth, key, (0, None))
+    _draw(partitions.trunk, truth, key, None, 0)
     of_trunk = partitions.trunk.model.part(partitions.trunk[truth], ANIMALS).copy()
-    partitions.each(
-        _draw, truth, key, own=lambda k: (k + 1, taken(of_trunk, equations.borrowed[k]))
-    )
+    partitions.each(_draw, truth, key, Lent(of_trunk), own=lambda k: k + 1)
     for block in equations.coupled.values():
         block.draw(truth)
     return Trial(truth, partial(_noise, key))
 
 
 def _draw(
-    partition: Partition, out: Vector, key: tuple[int, int], given: tuple[int, Floats | None]
+    partition: Partition, out: Vector, key: tuple[int, int], borrowed: Floats | None, owner: int
 ) -> None:
-    """`given` is the owner's number, and its borrowed rows."""
-    model, (owner, borrowed), vector = partition.model, given, partition.blank(out)
+    model, vector = partition.model, partition.blank(out)
     np.random.default_rng([*key, 0, owner]).standard_normal(out=vector)
     for b, block in enumerate(model.blocks):
         block.prior.draw(model.part(vector, b), borrowed)

@@ -50,6 +50,11 @@ class Pedigree:
     borrowed: int = 0
     between: Floats | None = None  # metafounders: their precision matrix, less its diagonal
 
+    @classmethod
+    def of_parents(cls, sire: Ints, dam: Ints, generations: Ints, groups: int = 0) -> "Pedigree":
+        """Who is whose parent, without any precision."""
+        return cls(sire, dam, np.broadcast_to(1.0, len(sire)), generations, groups)
+
     def __len__(self) -> int:
         return len(self.sire)
 

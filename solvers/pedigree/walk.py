@@ -1,4 +1,4 @@
-"""Shares a whole pedigree between the driver's threads, for kernels that write only their rows."""
+"""Runs a kernel along a pedigree. Its last two arguments are the start and the stop of its rows."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +10,20 @@ from canonblup.solvers.kernels.threads import GRAIN, Threads
 from canonblup.solvers.pedigree.relationship import Pedigree
 
 
+class Alone:
+    """In one thread."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+
+    def in_any_order(self, function: Callable[..., None], *arguments: Any) -> None:
+        function(*arguments, 0, self._rows)
+
+    oldest_first = youngest_first = in_any_order
+
+
 class Walk:
-    """Runs a kernel along a pedigree, sharing each large generation between the threads."""
+    """Shares each large generation between the threads, so the kernel may write only its rows."""
 
     def __init__(self, pedigree: Pedigree, threads: Threads) -> None:
         self.pedigree, self.threads = pedigree, threads
@@ -29,14 +41,13 @@ class Walk:
             done = stop
         return [cuts for cuts in [*steps, [done, len(self.pedigree)]] if cuts[0] < cuts[-1]]
 
-    def from_parents(self, function: Callable[..., None], *arguments: Any) -> None:
-        """Oldest first, for a kernel that takes sires and dams."""
-        for cuts in self._by_rows:
-            self.threads.between(cuts, function, self.pedigree.sire, self.pedigree.dam, *arguments)
+    def in_any_order(self, function: Callable[..., None], *arguments: Any) -> None:
+        self.threads.over(len(self.pedigree), function, *arguments)
 
-    def from_offspring(
-        self, function: Callable[..., None], *arguments: Any, youngest_first: bool = True
-    ) -> None:
-        """For a kernel that takes the lists of offspring."""
-        for cuts in self._by_offspring[:: -1 if youngest_first else 1]:
-            self.threads.between(cuts, function, *self.pedigree.offspring, *arguments)
+    def oldest_first(self, function: Callable[..., None], *arguments: Any) -> None:
+        for cuts in self._by_rows:
+            self.threads.between(cuts, function, *arguments)
+
+    def youngest_first(self, function: Callable[..., None], *arguments: Any) -> None:
+        for cuts in self._by_offspring[::-1]:
+            self.threads.between(cuts, function, *arguments)

@@ -18,12 +18,14 @@ from canonblup.solvers.kernels.compiled import (
 from canonblup.solvers.kernels.matrices import add_packed, add_product, clear, invert, product
 from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.model.curves import Columns
+from canonblup.solvers.model.groups import ungrouped
+from canonblup.solvers.partitions.partition import Partition, Sums
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.pedigree.relationship import Pedigree
-from canonblup.solvers.pedigree.walk import Walk
-from canonblup.solvers.reliability.families import Loadings, error_variances
-from canonblup.solvers.reliability.level import common_level
-from canonblup.solvers.reliability.records import columns_for, own_information
+from canonblup.solvers.reliability.families import Loadings
+from canonblup.solvers.reliability.level import BY_COORDINATE, UNGROUPED, common_level
+from canonblup.solvers.reliability.propagation import error_variances
+from canonblup.solvers.reliability.records import AS_NAMED, OWN, columns_for, own_information
 
 
 def approximate_errors(
@@ -38,37 +40,57 @@ def approximate_errors(
     """Outputs x rows, for a model that is not reduced, and its `pedigree` without groups. `outputs`
     loads the genetic coordinates. The sweeps take each function of a curve as a further set of
     traits. The last two arguments are those of `own_information`."""
-    model, threads, walk = equations.model, equations.threads, Walk(pedigree, equations.threads)
-    design, own, as_named = own_information(equations, pedigree, sample, require)
-    t, n, unrolled = design.wide, model.inherited, model.design.unrolled
+    model, partitions = equations.model, equations.partitions
+    design = own_information(equations, pedigree, sample, require)
+    n, named = model.inherited, any(effect.named for effect in design.effects)
     roles = {who: design.widened(model.standardised(of)) for who, of in model.relatives.items()}
     direct, permanent = roles["own"][:, :n], roles["own"][:, n:]
-    maternal, width = roles.get("dam", 0 * direct)[:, :n], width_of(t, unrolled)
-
-    threads.over(len(own), _as_fractions, width, own)
-    if permanent.any():
-        threads.over(len(own), _absorb, width, _square_root(permanent), False, own)
+    maternal = roles.get("dam", 0 * direct)[:, :n]
+    absorbed = [(_square_root(permanent), False)] if permanent.any() else []
     if design.curved and not sire_model:
         # A cow meets the same herdmates on each test day, so their mean curve is one more
         # permanent effect of hers.
-        of_cow = _square_root(np.hstack([roles["own"], design.lasting]))
-        threads.over(len(own), _absorb, width, of_cow, True, own)
-    if as_named.size:
-        own, width = _with_named(own, t, as_named), width_of(t + n, unrolled)
+        absorbed.append((_square_root(np.hstack([roles["own"], design.lasting])), True))
+    if named:
         direct, maternal = np.vstack([direct, np.eye(n)]), np.pad(maternal, [(0, n), (0, 0)])
-    del as_named
-    loadings = Loadings(*map(np.ascontiguousarray, (direct, maternal, outputs)))
+    direct, maternal, outputs = map(np.ascontiguousarray, (direct, maternal, outputs))
+    loadings = Loadings(direct, maternal, outputs, model.design.unrolled)
 
-    information = np.zeros((len(own), n), np.float32)
+    shared = design.wide, absorbed, loadings, pedigree.groups
+    partitions.flush()
+    _prepare(partitions.trunk, *shared)
+    partitions.add_to_trunk(partitions.trunk[BY_COORDINATE], _prepare, *shared)
+    level = common_level(partitions)
+    return error_variances(equations, pedigree, inbreeding, level, loadings)
+
+
+def _prepare(
+    partition: Partition,
+    t: int,
+    absorbed: list[tuple[Floats, bool]],
+    loadings: Loadings,
+    groups: int,
+) -> Sums:
+    """Makes an owner's information ready for the sweeps."""
+    own, pedigree = partition.edit(OWN), partition.model.pedigree
+    width = width_of(t, loadings.unrolled)
+    # A partition's borrowed rows begin with those of groups.
+    groups = pedigree.groups + int(np.searchsorted(partition.borrowed, groups))
+    partition[UNGROUPED] = pedigree = ungrouped(pedigree, groups)
+    _as_fractions(width, own)
+    for loading, of_herdmates in absorbed:
+        _absorb(width, loading, of_herdmates, own)
+    if partition[AS_NAMED].shape[1]:
+        partition[OWN] = own = _with_named(own, t, partition[AS_NAMED])
+    partition.drop(AS_NAMED)
+    width = width_of(len(loadings.direct), loadings.unrolled)
+    information = np.zeros((len(own), loadings.direct.shape[1]), np.float32)
     _by_coordinate(width, own, np.arange(len(own), dtype=np.int32), loadings.direct, information)
-    if maternal.any():
+    if loadings.maternal.any():
         _by_coordinate(width, own, pedigree.dam, loadings.maternal, information)
-    level = common_level(walk, model.inherited_width, information)
-    del information
-
-    variances = error_variances(walk, inbreeding, own, level, loadings, unrolled)
-    level.add_to(variances, outputs, model.inherited_width, threads)
-    return variances
+    sums, information[: pedigree.borrowed] = partition.to_trunk(information), 0.0
+    partition[BY_COORDINATE] = information
+    return sums
 
 
 def _square_root(loading: Floats) -> Floats:
@@ -88,11 +110,11 @@ def _with_named(own: Singles, t: int, as_named: Singles) -> Singles:
 
 
 @kernel
-def _as_fractions(width: Width, own: Singles, start: int, stop: int) -> None:
+def _as_fractions(width: Width, own: Singles) -> None:
     """Divides the overlaps by the diagonal of a row's information, and makes the next column
     1 / contemporaries, less the part of that which the records' own noise already holds."""
     t = size(width)
-    for i in range(start, stop):
+    for i in range(len(own)):
         trace = 0.0
         for a in range(t):
             diagonal = own[i, a * (a + 3) // 2]
@@ -105,16 +127,14 @@ def _as_fractions(width: Width, own: Singles, start: int, stop: int) -> None:
 
 
 @kernel
-def _absorb(
-    width: Width, loading: Floats, of_herdmates: bool, own: Singles, start: int, stop: int
-) -> None:
+def _absorb(width: Width, loading: Floats, of_herdmates: bool, own: Singles) -> None:
     """Absorbs an effect of the animal with the covariance c P P', for a `loading` P of traits x
     traits: a row's packed information W becomes W - c W P inv(I + c P'W P) P'W. The factor c is 1,
     or for an effect `of_herdmates` the row's last column but one."""
     t = size(width)
     records, link, error, gain = square(width), square(width), square(width), square(width)
     row = vector(width)
-    for i in range(start, stop):
+    for i in range(len(own)):
         share = own[i, -2] if of_herdmates else 1.0
         clear(t * t, records)
         add_packed(t, 1.0, own, i, records, t)

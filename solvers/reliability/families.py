@@ -44,11 +44,10 @@ from canonblup.solvers.kernels.matrices import (
     product,
 )
 from canonblup.solvers.kernels.triangles import packed
-from canonblup.solvers.pedigree.walk import Walk
-from canonblup.solvers.reliability.level import Level
+from canonblup.solvers.pedigree.relationship import Pedigree
+from canonblup.solvers.pedigree.walk import Alone, Walk
 
 _ROUNDING = 1e-6  # of single precision, which must not make a difference of precisions negative
-_ROUNDS = 2  # upwards; the second knows how well each mate is proven
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,7 @@ class Loadings:
     direct: Floats  # to the traits, in residual SD
     maternal: Floats
     outputs: Floats
+    unrolled: bool
 
 
 class _Widths(NamedTuple):
@@ -90,6 +90,7 @@ class _Information(NamedTuple):
     own: Singles  # (rows, t (t + 1) / 2 + 2 t + 1): the records' precision W, then the overlaps f
     known: Singles  # (rows, packed): the precision of each parent's breeding value
     messages: Singles  # (2 rows, packed): what the family at i tells its sire (2 i) and its dam
+    elsewhere: Singles  # (rows, packed) or empty: the sum of the messages from other owners
     variances: Singles  # (outputs, rows): the PEV, which is the result
     response: Singles  # (rows, n): h of the common level
     level_variance: Floats  # (n): its 1 / s
@@ -108,39 +109,71 @@ class _Scratch(NamedTuple):
     row: Floats
 
 
-def error_variances(
-    walk: Walk, inbreeding: Floats, own: Singles, level: Level, loadings: Loadings, unrolled: bool
-) -> Singles:
-    """Outputs x rows. `own` is as `records.own_information` gives it, with the overlaps as
-    fractions and any permanent effect absorbed."""
-    pedigree, (t, n) = walk.pedigree, loadings.direct.shape
-    rows, (first, children) = len(pedigree), pedigree.offspring
-    sib, eldest = np.full(rows, -1, np.int32), np.ones(rows, np.bool_)
-    _link_sibs(pedigree.sire, pedigree.dam, first, children, sib.copy(), sib, eldest)
-    known = np.empty((rows, packed(n)), np.float32)
-    messages = np.zeros((2 * rows, packed(n)), np.float32)
-    variances = np.empty((len(loadings.outputs), rows), np.float32)
-    shared = (
-        _Widths(*(width_of(count, unrolled) for count in (t, n, max(t, 2 * n)))),
-        _Relatives(
-            pedigree.sire,
-            pedigree.dam,
-            first,
-            children,
-            pedigree.precision,
-            inbreeding,
-            sib,
-            eldest,
-            pedigree.groups,
-        ),
-        _FlatLoadings(loadings.direct.ravel(), loadings.maternal.ravel(), loadings.outputs),
-        _Information(own, known, messages, variances, level.response, level.variance),
-    )
-    for _ in range(_ROUNDS):
-        walk.threads.over(rows, _start_precisions, *shared)
-        walk.from_offspring(_families, *shared, True)
-    walk.from_parents(_families, *shared, False)
-    return variances
+class Families:
+    """Those of one owner. The trunk's are swept by a `Walk`, and hear from `elsewhere` too."""
+
+    def __init__(
+        self,
+        pedigree: Pedigree,
+        inbreeding: Floats,
+        own: Singles,
+        response: Singles,
+        level: Floats,
+        loadings: Loadings,
+        is_trunk: bool,
+    ) -> None:
+        """`own` is as `records` describes it, with the overlaps as fractions and any permanent
+        effect absorbed. `response` and `level` are h and 1 / s of the common level."""
+        (t, n), rows, sire, dam = loadings.direct.shape, len(pedigree), pedigree.sire, pedigree.dam
+        first, children = pedigree.offspring
+        sib, eldest = np.full(rows, -1, np.int32), np.ones(rows, np.bool_)
+        _link_sibs(sire, dam, first, children, sib.copy(), sib, eldest)
+        known = np.empty((rows, packed(n)), np.float32)
+        elsewhere = np.zeros((rows * is_trunk, packed(n)), np.float32)
+        messages = np.zeros((2 * rows, packed(n)), np.float32)
+        variances = np.zeros((len(loadings.outputs), rows), np.float32)
+        self._widths = _Widths(*(width_of(k, loadings.unrolled) for k in (t, n, max(t, 2 * n))))
+        self._relatives = _Relatives(
+            sire, dam, first, children, pedigree.precision, inbreeding, sib, eldest, pedigree.groups
+        )
+        direct, maternal = loadings.direct.ravel(), loadings.maternal.ravel()
+        self._loadings = _FlatLoadings(direct, maternal, loadings.outputs)
+        self._state = _Information(own, known, messages, elsewhere, variances, response, level)
+
+    @property
+    def _shared(self) -> tuple[_Widths, _Relatives, _FlatLoadings, _Information]:
+        return self._widths, self._relatives, self._loadings, self._state
+
+    @property
+    def known(self) -> Singles:
+        return self._state.known
+
+    @property
+    def elsewhere(self) -> Singles:
+        return self._state.elsewhere
+
+    def leave_out(self, rows: Ints) -> None:
+        """They are only parents here."""
+        self._relatives.eldest[rows] = False
+
+    def start(self, walk: Walk | None = None) -> None:
+        (walk or Alone(len(self.known))).in_any_order(_start_precisions, *self._shared)
+
+    def upwards(self, walk: Walk | None = None) -> None:
+        (walk or Alone(len(self.known))).youngest_first(_families, *self._shared, True)
+
+    def told(self, rows: Ints) -> Singles:
+        """What their offspring here say of them."""
+        out = np.empty((len(rows), self.known.shape[1]), np.float32)
+        _told(self._widths.genetic, self._relatives, self._state, rows, out)
+        return out
+
+    def downwards(self, walk: Walk | None = None) -> Singles:
+        """The error variances, as outputs x rows, with that of the common level."""
+        (walk or Alone(len(self.known))).oldest_first(_families, *self._shared, False)
+        *_, variances, response, level = self._state
+        variances += (self._loadings.outputs**2 * level).astype(np.float32) @ np.square(response).T
+        return variances
 
 
 @kernel
@@ -162,10 +195,15 @@ def _link_sibs(
 
 
 @inline
-def _from_descendants(n: int, pedigree: _Relatives, messages: Singles, i: int, out: Floats) -> None:
+def _from_descendants(
+    n: int, pedigree: _Relatives, state: _Information, i: int, out: Floats
+) -> None:
     """out = Q, (n, n): the sum of the messages to animal i from its families of offspring."""
     dam, first, children = pedigree.dam, pedigree.first, pedigree.children
+    messages = state.messages
     clear(n * n, out)
+    if len(state.elsewhere):
+        add_packed(n, 1.0, state.elsewhere, i, out, n)
     for k in range(first[i], first[i + 1]):
         child = children[k]
         prefetch(messages, children[min(k + AHEAD, len(children) - 1)] * n * (n + 1))
@@ -181,6 +219,16 @@ def _store_packed(
     for a in range(n):
         for b in range(a + 1):
             out[row, a * (a + 1) // 2 + b] = scale * matrix[at + a * step + b]
+
+
+@kernel
+def _told(
+    genetic: Width, pedigree: _Relatives, state: _Information, rows: Ints, out: Singles
+) -> None:
+    n, total = size(genetic), square(genetic)
+    for k, i in enumerate(rows):
+        _from_descendants(n, pedigree, state, i, total)
+        _store_packed(n, 1.0, total, 0, n, out, k)
 
 
 @kernel
@@ -201,12 +249,12 @@ def _start_precisions(
     t, n = size(widths.traits), size(widths.genetic)
     first, precision, inbreeding = pedigree.first, pedigree.precision, pedigree.inbreeding
     direct, groups = model.direct, pedigree.groups
-    own, known, messages = state.own, state.known, state.messages
+    own, known = state.own, state.known
     records, half, total = square(widths.traits), square(widths.widest), square(widths.genetic)
     for i in range(start, stop):
-        if first[i] == first[i + 1]:
+        if first[i] == first[i + 1] and not len(state.elsewhere):
             continue
-        _from_descendants(n, pedigree, messages, i, total)
+        _from_descendants(n, pedigree, state, i, total)
         clear(t * t, records)
         add_packed(t, 1.0, own, i, records, t)
         product(t, t, n, records, direct, half)
@@ -241,12 +289,12 @@ def _absorb_member(
     """
     sire, dam, precision = pedigree.sire, pedigree.dam, pedigree.precision
     direct, maternal = model.direct, model.maternal
-    own, messages = state.own, state.messages
+    own = state.own
     error, link, pair, records, loading, half, work, row = scratch
     m = 2 * n
     of_sire, of_dam = 0.5 * (sire[i] >= 0), 0.5 * (dam[i] >= 0)
 
-    _from_descendants(n, pedigree, messages, i, error)
+    _from_descendants(n, pedigree, state, i, error)
     for a in range(n):
         for b in range(n):
             link[a * m + b] = of_sire * error[a * n + b]
@@ -359,8 +407,6 @@ def _add_parents_covariance(
 
 @kernel
 def _families(
-    _: Ints,
-    __: Ints,
     widths: _Widths,
     pedigree: _Relatives,
     model: _FlatLoadings,
@@ -378,7 +424,7 @@ def _families(
         downwards:    V = inv(C + diag(K_s, K_d)), from which `_add_parents_error` gives each
                       member's error covariance, and so its `variances` and what is `known` of it
 
-    With selfing, the four blocks of C are summed. The first two arguments, from `Walk`, are unused.
+    With selfing, the four blocks of C are summed.
     """
     t, n, wide = size(widths.traits), size(widths.genetic), widths.widest
     m, of_dam = 2 * n, n * (2 * n + 1)  # where the dam's block starts in a pair
@@ -447,7 +493,7 @@ def _families(
                     for b in range(n):
                         total += outputs[k, a] * error[a * n + b] * outputs[k, b]
                 variances[k, j] = total
-            if first[j] < first[j + 1]:
+            if first[j] < first[j + 1] or len(state.elsewhere):
                 invert(n, error, row)
                 _store_packed(n, 1.0, error, 0, n, known, j)
             j = sib[j]

@@ -5,149 +5,153 @@ variance grows by h^2 / s, where h is the breeding value that it would get if ev
 and s = 1' inv(V) 1 is the information on the zero. With few founders or sires this is a large part
 of the error. It is worked out for each genetic coordinate alone, without reading the records.
 
-This is step 4 of the approximate method in docs/reliability.md. In the kernels, n is the number of
-genetic coordinates, `width`, and `start` and `stop` bound the rows of the pedigree to work on.
+This is step 4 of the approximate method in docs/reliability.md.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from canonblup.solvers.iteration.conjugate import conjugate_gradients
-from canonblup.solvers.kernels.compiled import Flags, Floats, Singles, Width, kernel, size, vector
-from canonblup.solvers.kernels.threads import Threads
+from canonblup.solvers.kernels.compiled import Flags, Floats, Singles
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
-from canonblup.solvers.pedigree.relationship import multiply
+from canonblup.solvers.partitions.partition import Key, Partition, Sums
+from canonblup.solvers.partitions.partitions import Lent, Partitions
+from canonblup.solvers.pedigree.relationship import Pedigree, multiply
 from canonblup.solvers.pedigree.sweep import Sweep
-from canonblup.solvers.pedigree.walk import Walk
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.03  # relative change in s
 
+UNGROUPED = Key[Pedigree]("ungrouped")  # an owner's pedigree, with unknown parents for its groups
+BY_COORDINATE = Key[Singles]("by coordinate")  # each animal's own information, D
+RESPONSE = Key[Singles]("response")  # h
+
 
 @dataclass(frozen=True)
-class Level:
-    response: Singles  # h, rows x coordinates
-    variance: Floats  # 1 / s, by coordinate
+class _State:
+    """The residual is the gradient with its sign changed."""
 
-    def add_to(self, errors: Singles, outputs: Floats, width: Width, threads: Threads) -> None:
-        weights = outputs**2 * self.variance
-        threads.over(len(self.response), _add_level_error, width, self.response, weights, errors)
+    sweep: Sweep
+    residual: Floats
+    direction: Floats
+    work: Floats
 
 
-def common_level(walk: Walk, width: Width, information: Singles) -> Level:
-    """`information` is each animal's own, on each coordinate."""
-    response, s = _Response(walk, width, information), information.sum(axis=0, dtype=float)
+_STATE = Key[_State]("level")
+
+
+def common_level(partitions: Partitions) -> Floats:
+    """1 / s, by coordinate. Each owner has the first two keys above, and is left with the third."""
+    totals = partitions.everywhere(_total)
+    response, s = _Response(partitions), np.sum(totals, axis=0)
     for step in islice(conjugate_gradients(response, len(s), 1e-30), _MOST_ROUNDS):
         s = s - step.gain  # its error is quadratic in that of h
         if np.all(step.gain <= _SETTLED * s):
             break
-    return Level(response.h, np.divide(1.0, s, out=np.zeros(len(s)), where=s > 1e-30))
+    partitions.everywhere(_finish)
+    variance: Floats = np.divide(1.0, s, out=np.zeros(len(s)), where=s > 1e-30)
+    return variance
 
 
 class _Response:
-    """(inv(A) + D) h = D 1 as a `conjugate.Problem`, with a right-hand side for each coordinate. It
-    keeps the residual, which is the gradient with its sign changed."""
+    """(inv(A) + D) h = D 1 as a `conjugate.Problem`, with a right-hand side for each coordinate."""
 
-    def __init__(self, walk: Walk, width: Width, information: Singles) -> None:
-        rows, n = information.shape
-        blocks = np.zeros((rows, packed(n)), np.float32)
-        blocks[:, packed_diagonal(n)] = information
-        self._pedigree, self._width, self._information = walk.pedigree, width, information
-        self._sweep = Sweep(walk.pedigree, width, width, blocks)
-        self._over = partial(walk.threads.over, rows)
-        self._residual, self.h = information.astype(np.float64), np.zeros_like(information)
-        self._direction, self._work = np.zeros((rows, n)), np.empty((rows, n))
+    def __init__(self, partitions: Partitions) -> None:
+        self._partitions, self._trunk = partitions, partitions.trunk
+        partitions.flush()
+        blocks = _blocks(self._trunk)
+        partitions.add_to_trunk(blocks, _begin)
+        partitions.flush()
+        _begin(self._trunk, blocks)
 
     def precondition(self, active: Flags) -> Floats:
-        self._sweep.solve(self._residual, self._work)
-        return _dots(self._width, self._residual, self._work)
+        partitions, state = self._partitions, self._trunk[_STATE]
+        partitions.flush()
+        state.work[:] = state.residual
+        partitions.add_to_trunk(state.work, _up)
+        partitions.flush()
+        state.sweep.up(state.work)
+        of_trunk = _down(self._trunk, state.work[:0])
+        energies = partitions.each(_down, Lent(state.work))
+        partitions.flush()
+        energy: Floats = np.sum([*energies, of_trunk], axis=0)
+        return energy
 
     def multiply(self, active: Flags, beta: Floats) -> Floats:
-        width, direction, work = self._width, self._direction, self._work
-        self._over(_new_direction, width, beta, work, direction)
-        multiply(self._pedigree, width, width, direction, work)
-        self._over(_add_data, width, self._information, direction, work)
-        return _dots(width, direction, work)
+        of_trunk = _multiply(self._trunk, beta)
+        curvatures = self._partitions.add_to_trunk(self._trunk[_STATE].work, _multiply_own, beta)
+        self._partitions.flush()
+        curvature: Floats = np.sum([*curvatures, of_trunk], axis=0)
+        return curvature
 
     def advance(self, active: Flags, alpha: Floats) -> None:
-        self._over(
-            _advance, self._width, alpha, self._direction, self._work, self.h, self._residual
-        )
+        self._partitions.everywhere(_advance, alpha)
 
 
-@kernel
-def _dots(width: Width, left: Floats, right: Floats) -> Floats:
-    """left[:, a]' right[:, a] for each coordinate a: (n) from two (rows, n) arrays."""
-    total = vector(width)
-    for a in range(size(width)):
-        total[a] = 0.0
-    for i in range(len(left)):
-        for a in range(size(width)):
-            total[a] += left[i, a] * right[i, a]
-    out = np.empty(size(width))
-    for a in range(size(width)):
-        out[a] = total[a]
-    return out
+def _total(partition: Partition) -> Floats:
+    total: Floats = np.einsum("ij->j", partition[BY_COORDINATE], dtype=float)
+    return total
 
 
-@kernel
-def _new_direction(
-    width: Width, keep: Floats, new: Floats, direction: Floats, start: int, stop: int
-) -> None:
-    """The search direction of conjugate gradients, p = beta p + z. `keep` is beta, (n);
-    `direction` is p and `new` the preconditioned residual z, both (rows, n)."""
-    for i in range(start, stop):
-        for a in range(size(width)):
-            direction[i, a] = keep[a] * direction[i, a] + new[i, a]
+def _blocks(partition: Partition) -> Singles:
+    rows, n = partition[BY_COORDINATE].shape
+    blocks = np.zeros((rows, packed(n)), np.float32)
+    blocks[:, packed_diagonal(n)] = partition[BY_COORDINATE]
+    return blocks
 
 
-@kernel
-def _add_data(
-    width: Width, information: Singles, x: Floats, out: Floats, start: int, stop: int
-) -> None:
-    """out += D x, where the diagonal D is the `information` in each animal's own records. All
-    three are (rows, n)."""
-    for i in range(start, stop):
-        for a in range(size(width)):
-            out[i, a] += information[i, a] * x[i, a]
+def _begin(partition: Partition, blocks: Singles | None = None) -> Sums:
+    pedigree, own = partition[UNGROUPED], partition[BY_COORDINATE]
+    width, blocks = (
+        partition.model.inherited_width,
+        _blocks(partition) if blocks is None else blocks,
+    )
+    sweep = Sweep(pedigree, width, width, blocks)
+    partition[_STATE] = _State(sweep, own.astype(float), *np.zeros((2, *own.shape)))
+    partition[RESPONSE] = np.zeros_like(own)
+    return partition.to_trunk(blocks)
 
 
-@kernel
-def _advance(
-    width: Width,
-    step: Floats,
-    direction: Floats,
-    product: Floats,
-    h: Singles,
-    residual: Floats,
-    start: int,
-    stop: int,
-) -> None:
-    """A step of conjugate gradients: h += alpha p, and residual -= alpha (inv(A) + D) p.
-
-    `step` is alpha, (n). The others are (rows, n); `direction` is p, and `product` is
-    (inv(A) + D) p.
-    """
-    for i in range(start, stop):
-        for a in range(size(width)):
-            h[i, a] += step[a] * direction[i, a]
-            residual[i, a] -= step[a] * product[i, a]
+def _up(partition: Partition) -> Sums:
+    state = partition.edit(_STATE)
+    state.work[:] = state.residual
+    state.sweep.up(state.work)
+    return partition.to_trunk(state.work)
 
 
-@kernel
-def _add_level_error(
-    width: Width, h: Singles, weights: Floats, out: Singles, start: int, stop: int
-) -> None:
-    """PEV += the sum over coordinates of loading^2 h^2 / s.
+def _down(partition: Partition, borrowed: Floats) -> Floats:
+    state = partition.edit(_STATE)
+    state.work[: len(borrowed)] = borrowed
+    state.sweep.down(state.work)
+    energy: Floats = np.einsum("ij,ij->j", state.residual, state.work)
+    return energy
 
-    `h` is (rows, n); `weights` is loading^2 / s, (outputs, n); `out` is the PEV, (outputs, rows).
-    """
-    for i in range(start, stop):
-        for k in range(len(weights)):
-            total = 0.0
-            for a in range(size(width)):
-                total += weights[k, a] * h[i, a] ** 2
-            out[k, i] += total
+
+def _multiply(partition: Partition, beta: Floats) -> Floats:
+    state, width = partition.edit(_STATE), partition.model.inherited_width
+    direction, work = state.direction, state.work
+    direction *= beta
+    direction += work
+    multiply(partition[UNGROUPED], width, width, direction, work)
+    work += partition[BY_COORDINATE] * direction
+    curvature: Floats = np.einsum("ij,ij->j", direction, work)
+    return curvature
+
+
+def _multiply_own(partition: Partition, beta: Floats) -> Sums:
+    curvature, work = _multiply(partition, beta), partition.edit(_STATE).work
+    sums, work[: len(partition.borrowed)] = partition.to_trunk(work, curvature), 0.0
+    return sums
+
+
+def _advance(partition: Partition, alpha: Floats) -> None:
+    state = partition.edit(_STATE)
+    partition.edit(RESPONSE)[:] += alpha * state.direction
+    state.residual[:] -= alpha * state.work
+
+
+def _finish(partition: Partition) -> None:
+    partition.drop(_STATE)
+    partition.drop(BY_COORDINATE)

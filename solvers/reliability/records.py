@@ -15,7 +15,7 @@ Traits are in units of their residual SD.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,10 +27,11 @@ from canonblup.solvers.kernels.vectors import put_rows
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.residual import observed, unscaled
-from canonblup.solvers.partitions.partition import Partition
-from canonblup.solvers.passes.chunk import Chunk, basis_values, incidence
+from canonblup.solvers.partitions.partition import Key, Partition
+from canonblup.solvers.passes.chunk import Chunk, Local, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
+from canonblup.solvers.passes.quantities import Form
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.reliability import absorption
 from canonblup.solvers.reliability.absorption import KIN, MIXED, UNSEEN, Records
@@ -54,14 +55,27 @@ class _Effects:
     covered: Flags  # a class effect on none but the absorbed effect's traits
 
 
-class Information(NamedTuple):
-    """`own` has for each animal a packed precision matrix of its records, then its overlaps with
-    the offspring of its sire and of its dam, each multiplied by that matrix's diagonal, then
-    its trace over the number of the animal's contemporaries, and last its contemporary groups."""
+# For each of an owner's animals: a packed precision matrix of its records, then its overlaps with
+# the offspring of its sire and of its dam, each multiplied by that matrix's diagonal, then its
+# trace over the number of the animal's contemporaries, and last its contemporary groups.
+OWN = Key[Singles]("own information")
+# Rows x n x n, from the records that name the animal; n is 0 if they name nobody.
+AS_NAMED = Key[Singles]("as named")
 
-    design: CellDesign
-    own: Singles
-    as_named: Singles  # (rows, n, n): from the records that name it; n is 0 if they name nobody
+
+@dataclass(frozen=True)
+class _Own:
+    """As a quantity that a pass adds to."""
+
+    columns: int
+
+    def form(self, model: Model) -> Form:
+        return Form(self.columns, 0, np.float32)
+
+    def scatter(self, partition: Partition, links: Links, local: Local) -> None:
+        for term, at, rows in links.terms(partition.model):
+            if term.slot == ANIMALS and term.whose == "own":
+                put_rows(local.animals[at], rows, True, partition.edit(OWN))
 
 
 def columns_for(wide: int) -> int:
@@ -77,8 +91,9 @@ class _Levels(NamedTuple):
 
 def own_information(
     equations: Equations, pedigree: Pedigree, sample: Columns, require: Callable[[int], object]
-) -> Information:
-    """`sample` has the covariates of some records. `require` may refuse the bytes of the cells."""
+) -> CellDesign:
+    """Leaves each owner its `OWN` and `AS_NAMED`. `sample` has the covariates of some records.
+    `require` may refuse the bytes of the cells, which the driver holds if any effect recurs."""
     model, effects = equations.model, _effects(equations.model, sample)
     levels = _add_up_levels(equations, pedigree, effects)
     design = design_cells(model, {b: np.mean(of[:-1] >= 0, 0) for b, of in levels.only.items()})
@@ -91,8 +106,7 @@ def own_information(
         )
         levels = _add_up_levels(equations, pedigree, effects)
     skipped = {slot for effect in design.effects for slot in effect.slots}
-    own = np.zeros((len(pedigree), columns_for(design.wide)), np.float32)
-    pieces: list[Cells] = []
+    columns, partitions, layout = columns_for(design.wide), equations.partitions, equations.layout
 
     def send(k: int) -> tuple[Ints, Floats, Flags, Rows]:
         links, animals = _beyond_animals(equations, k), _animals(equations, k)
@@ -107,27 +121,49 @@ def own_information(
                 sums[at], nested[at] = levels.totals[b][rows], levels.only[b][rows] >= 0
         return _kin(pedigree, animals), sums, nested, Rows(animals, pedigree.dam[animals], others)
 
-    def receive(_: int, cells: Cells) -> None:
-        if design.effects:
-            pieces.append(cells)
-            require(_CELL_COPIES * sum(piece.sums.nbytes + piece.keys.nbytes for piece in pieces))
-        else:
-            put_rows(cells.sums, np.ascontiguousarray(cells.keys[:, 0]), True, own)
-
-    chunks = len(equations.layout.footprints)
-    equations.partitions.visit(
-        _chunk_cells, effects, design, own=send, receive=receive, count=chunks
-    )
     n = model.inherited * any(effect.named for effect in design.effects)
-    as_named = np.zeros((len(pedigree), n, n), np.float32)
-    if design.effects:
-        cells = Cells(*map(np.concatenate, zip(*pieces, strict=True)))
-        pieces.clear()
-        loading = design.widened(model.standardised(np.hstack(list(model.relatives.values()))))
-        variance, threads = loading @ loading.T, equations.threads
-        cells = absorb_all(cells, design.effects, variance, pedigree, as_named, threads)
-        own[cells.keys[:, 0]] = cells.sums
-    return Information(design, own, as_named)
+    partitions.everywhere(_clear, columns, n)
+    if not design.effects:
+        equations.run(_own_rows, [], [_Own(columns)], lambda k: (effects, design, send(k)))
+        return design
+    pieces: list[Cells] = []
+
+    def receive(_: int, cells: Cells) -> None:
+        pieces.append(cells)
+        require(_CELL_COPIES * sum(piece.sums.nbytes + piece.keys.nbytes for piece in pieces))
+
+    chunks = len(layout.footprints)
+    partitions.visit(_chunk_cells, effects, design, own=send, receive=receive, count=chunks)
+    cells = Cells(*map(np.concatenate, zip(*pieces, strict=True)))
+    pieces.clear()
+    loading = design.widened(model.standardised(np.hstack(list(model.relatives.values()))))
+    as_named, threads = np.zeros((len(pedigree), n, n), np.float32), equations.threads
+    cells = absorb_all(cells, design.effects, loading @ loading.T, pedigree, as_named, threads)
+    cell_of = np.full(len(pedigree), -1, np.int32)
+    cell_of[cells.keys[:, 0]] = np.arange(len(cells.keys))
+
+    def of(rows: Ints) -> tuple[Singles, Singles]:
+        return cells.sums[cell_of[rows]] * (cell_of[rows, None] >= 0), as_named[rows]
+
+    partitions.visit(_fill, own=lambda k: of(layout.rows[k]))
+    _fill(partitions.trunk, of(layout.trunk_rows))
+    return design
+
+
+def _clear(partition: Partition, columns: int, n: int) -> None:
+    rows = len(partition.model.pedigree)
+    partition[OWN] = np.zeros((rows, columns), np.float32)
+    partition[AS_NAMED] = np.zeros((rows, n, n), np.float32)
+
+
+def _fill(partition: Partition, given: tuple[Singles, Singles]) -> None:
+    for key, rows in zip((OWN, AS_NAMED), given, strict=True):
+        partition.edit(key)[len(partition.borrowed) :] = rows
+
+
+def _own_rows(partition: Partition, *given: Any) -> tuple[list[Local], None]:
+    sums = _chunk_cells(partition, *given).sums
+    return [Local(sums, sums[:0])], None
 
 
 def _add_up_levels(equations: Equations, pedigree: Pedigree, effects: _Effects) -> _Levels:

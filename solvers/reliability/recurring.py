@@ -32,7 +32,7 @@ class Recurring(NamedTuple):
 
 class Cells(NamedTuple):
     keys: Ints  # (cells, 1 + effects): the animal's row, then a row of each effect or -1
-    sums: Singles  # (cells, columns), as `records.Information` describes an animal's
+    sums: Singles  # (cells, columns), as `records.OWN` describes an animal's
 
 
 def merged(cells: Cells) -> Cells:

@@ -3,7 +3,9 @@
 import json
 import re
 import tomllib
+from functools import reduce
 from html.parser import HTMLParser
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ import canonblup
 from canonblup.io.report.charts import axis
 from canonblup.io.report.wording import number
 from canonblup.stages.publish import overview
-from canonblup.stages.publish.tally import Tally
+from canonblup.stages.publish.tally import Counts, Range
 from populations import population
 
 
@@ -285,18 +287,16 @@ def test_sixty_traits_and_endless_ids_stay_small(tmp_path):
 @given(st.lists(st.integers(-20, 20) | st.none(), min_size=1), st.integers(1, 30))
 def test_a_tally_in_slices_equals_one_of_the_whole(numbers, size):
     values = np.array(numbers, float) / 4
-    cohort, tally = np.arange(len(values)) % 3, Tally(2, ranked=True)
+    cohort = np.arange(len(values)) % 3
     slices = [slice(start, start + size) for start in range(0, len(values), size)]
-    for rows in slices:
-        tally.survey(values[rows], rows.start)
-    for rows in slices:
-        tally.count(values[rows], cohort[rows], np.bincount(cohort[rows], minlength=3))
+    whole = reduce(add, (Range.of(values[rows], rows.start, True) for rows in slices))
+    tally = reduce(add, (Counts.of(values[rows], cohort[rows], 3, whole) for rows in slices))
 
-    known, found = values[~np.isnan(values)], tally.distribution()
+    known, found = values[~np.isnan(values)], tally.distribution(whole)
     json.dumps([found, tally.trend()], allow_nan=False)
     for end, sign in (("highest", -1), ("lowest", 1)):
         order = np.argsort(sign * values, kind="stable")[: min(len(known), 10)]
-        assert tally.extremes()[end].tolist() == order.tolist()
+        assert whole.extremes()[end].tolist() == order.tolist()
     for year, mean in enumerate(tally.trend()):
         own = values[(cohort == year) & ~np.isnan(values)]
         assert mean == (pytest.approx(own.mean()) if len(own) else None)
@@ -308,10 +308,10 @@ def test_a_tally_in_slices_equals_one_of_the_whole(numbers, size):
 
 
 def test_a_histogram_equals_numpys():
-    values, tally = np.random.default_rng(0).normal(1e6, 3, 5000), Tally(0, ranked=False)
-    tally.survey(values, 0)
-    tally.count(values, np.zeros(5000, np.intp), np.array([5000]))
-    assert tally.distribution()["counts"] == np.histogram(values, 40)[0].tolist()
+    values = np.random.default_rng(0).normal(1e6, 3, 5000)
+    whole = Range.of(values, 0, False)
+    found = Counts.of(values, np.zeros(5000, np.intp), 1, whole).distribution(whole)
+    assert found["counts"] == np.histogram(values, 40)[0].tolist()
 
 
 @given(st.floats(-1e100, 1e100), st.floats(-1e100, 1e100), st.booleans())

@@ -42,7 +42,9 @@ def threads(monkeypatch):
 def test_inbreeding_and_the_inverse_of_a(seed, threads):
     sire, dam, generations = ordered(seed)
     a, expected = tabular(sire, dam)
-    inbred = inbreeding_module.inbreeding(sire, dam, generations, threads)
+    inbred = inbreeding_module.inbreeding(
+        relationship.Pedigree.of_parents(sire, dam, generations), threads
+    )
     np.testing.assert_allclose(inbred, expected, atol=1e-14)
 
     precision = 1 / inbreeding_module.mendelian_fractions(sire, dam, inbred, 0)

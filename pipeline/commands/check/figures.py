@@ -4,8 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from canonblup.job.demand import needed_bytes
 from canonblup.job.job import Job
-from canonblup.job.memory import RUNTIME, driver_bytes, format_size
+from canonblup.job.memory import RUNTIME, format_size
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.pedigree.order import heights
 from canonblup.stages.ingest.parts import Part
@@ -63,7 +64,7 @@ def needed_memory(
     job: Job, animals: Animals, records: RecordCleaner, census: Census, step: SingleStep | None
 ) -> int:
     levels = sum(count_levels(job, records, census).values())
-    return driver_bytes(job.model, job.options, len(animals), levels) + genomic_bytes(step)
+    return needed_bytes(job, len(animals), levels)[0] + genomic_bytes(step)
 
 
 def _of_pedigree(animals: Animals) -> Figures:

@@ -71,7 +71,7 @@ def _inspect_data(model: ModelFile, options: Options, errors: list[str]) -> Find
     with open_job(model, options, None, None, sources) as opened:
         shared: dict[str, Any] = {f.name: getattr(opened, f.name) for f in fields(Job) if f.init}
         job = Inspection(**shared, unread=absent)
-        job.estimating = not model.spec.residual.covariance
+        job.estimating, job.gathers = not model.spec.residual.covariance, False
         summary, doubts = _inspect(job)
         errors += map(str, _merged(job.faults))
         warnings = [*job.warnings, *map(str, _listed_rows(job) + doubts)]
@@ -88,14 +88,14 @@ def _inspect_data(model: ModelFile, options: Options, errors: list[str]) -> Find
 
 def _inspect(job: Inspection) -> tuple[Figures, list[Fault]]:
     """The steps of `prepare`, as far as what could be read allows."""
-    books, doubts = Codebooks(job.store), []
+    books, doubts = Codebooks(job), []
     pedigree, records = PedigreeCleaner(job.model), RecordCleaner(job.model)
     animals = census = passed = step = None
     with job.stage("ingest"):
         job.threads  # noqa: B018 - starts the notice of compilation
         pedigree_parts, parts = ingest(job, books, pedigree), ingest(job, books, records)
         batches = ingest_genotypes(job, books)
-        books.close()
+        books.commit()
     with job.stage("pedigree"):
         if pedigree_parts or "pedigree" not in job.model.tables:
             animals = prepare_pedigree(job, books, pedigree_parts, pedigree.attributes)

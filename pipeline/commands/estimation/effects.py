@@ -22,7 +22,8 @@ from canonblup.stages.prepare.system import System, build_system
 from canonblup.stages.publish.animals import animal_values
 from canonblup.stages.publish.effects import effect_tables, fixed_tables
 from canonblup.stages.publish.fixed import Estimates, fixed_estimates
-from canonblup.stages.solve.stage import Solutions, solve_unsaved
+from canonblup.stages.solve.solutions import Solutions
+from canonblup.stages.solve.stage import solve_unsaved
 
 _PATIENCE = 60.0  # seconds, as `ai.seconds` counts them for a whole search
 
@@ -43,8 +44,8 @@ def estimated_effects(
         return pl.DataFrame(
             schema=schema | dict.fromkeys(("estimate", "standard_error"), float)
         ), None
-    values = animal_values(model, data, system, solved)
-    fixed = fixed_estimates(model, data, system, solved, values.pinned)
+    values = animal_values(job, data, system, solved)
+    fixed = fixed_estimates(model, data, system, solved, values.scale.pinned)
     table = pl.DataFrame(
         pa.concat_tables(effect_tables(model, data, system, solved, values, fixed))
     )
@@ -76,7 +77,7 @@ def _factored(
         rows = data.row_of[np.flatnonzero(data.census.counts["animal"])]
         model.part(x, ANIMALS)[rows, model.inherited :] = solution[equations.at(len(model.blocks))]
     errors = standard_errors(job.model, data, system, equations)
-    return system, Solutions(x, Eliminated()), errors
+    return system, Solutions.of(model, x, Eliminated()), errors
 
 
 def _iterated(job: Job, data: Data, given: Covariances) -> tuple[System, Solutions, None]:

@@ -14,9 +14,10 @@ from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.data import Data, prepare
 from canonblup.stages.prepare.system import System, build_system
-from canonblup.stages.publish.animals import animal_values, breeding_value_tables
+from canonblup.stages.publish.animals import animal_values
 from canonblup.stages.publish.effects import effect_tables
 from canonblup.stages.publish.fixed import fixed_estimates
+from canonblup.stages.publish.listing import list_animals
 from canonblup.stages.publish.markers import genotype_facts, genotype_overview, marker_table
 from canonblup.stages.publish.outputs import data_counts
 from canonblup.stages.publish.overview import overview
@@ -29,20 +30,22 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
     model, store = job.model, job.store
     job.warn(*given.warnings)
     data = prepare(job)
-    system, solved, further = _evaluate(job, data, given, problem)
+    system, solved, reliabilities = _evaluate(job, data, given, problem)
     with job.stage("publish"):
-        values = animal_values(model, data, system, solved)
-        if model.spec.index:
-            further["index"] = values.index(model.spec.index.weights)
-        fixed = fixed_estimates(model, data, system, solved, values.pinned)
+        solutions = solved.solutions
+        values = animal_values(job, data, system, solutions)
+        fixed = fixed_estimates(model, data, system, solutions, values.scale.pinned)
         effects = job.threads.pool.submit(
-            store.write, "effects", effect_tables(model, data, system, solved, values, fixed)
+            store.write, "effects", effect_tables(model, data, system, solutions, values, fixed)
         )
-        tables = breeding_value_tables(data, values, further)
-        files = [store.write("breeding_values", tables), effects.result(), write_problems(job)]
-        markers = marker_table(data.genotypes, system, solved, values) if data.genotypes else None
+        listing, genotypes = list_animals(job, data, values, reliabilities), data.genotypes
+        files = [listing.file, effects.result(), write_problems(job)]
+        release_freed()
+        markers = marker_table(genotypes, system, solutions, values) if genotypes else None
         files += [] if markers is None else [store.write("markers", [markers.to_arrow()])]
-        digest = overview(job, data, values, further, fixed) | genotype_overview(job, data, markers)
+        digest = overview(job, data, values, listing, fixed) | genotype_overview(job, data, markers)
+        of_genotypes = genotype_facts(data, values)
+        job.scratch.clear()
 
     history = solved.ending.history
     facts = {
@@ -53,8 +56,8 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         "records_without_traits": data.census.empty,
         "problems": files[2].rows,
         "relative_residual": solved.ending.residual,
-        "genetic_sd": values.deviations,
-        **genotype_facts(data, values),
+        "genetic_sd": values.scale.deviations,
+        **of_genotypes,
         "start": solved.start,
         "engine": solved.engine,
         "options": job.options.deciding(),
@@ -66,7 +69,7 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
     if model.spec.index:
         facts["index_weights"] = dict(model.spec.index.weights)
     if data.base is not None:
-        facts["base"] = dict(zip(values.columns, values.base.tolist(), strict=True))
+        facts["base"] = dict(zip(values.scale.columns, values.scale.base.tolist(), strict=True))
     return Entry(files, {"summary": facts, "overview": digest}), _records_used(job, data)
 
 

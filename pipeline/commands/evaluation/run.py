@@ -107,6 +107,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     if out:
         tables = [*_TABLES, *["markers"] * bool(job.model.spec.genotypes)]
         refuse_foreign(out, file_names(tables, job.options.csv))
+    job.gathers = job.options.reduced
     if job.options.reliability == "exact":
         job.factored = "Exact reliabilities of", f"{APPROXIMATE_INSTEAD}, or raise --memory."
     if not job.store.get(_KIND, ""):

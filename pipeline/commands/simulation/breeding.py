@@ -14,6 +14,7 @@ from canonblup.io.genotypes.batch import Bytes
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.kernels.threads import Threads
 from canonblup.solvers.pedigree.inbreeding import inbreeding
+from canonblup.solvers.pedigree.relationship import Pedigree
 
 YEARS, FIRST_YEAR = 12, 2010
 _BREEDING_YEARS = 3
@@ -124,4 +125,5 @@ def herd_labels(cohort: Cohort) -> Ints:
 def _inbreeding(cohorts: list[Ints]) -> Floats:
     sire, dam = np.hstack(cohorts)
     with Threads() as threads:
-        return inbreeding(sire, dam, np.cumsum([0, *(c.shape[1] for c in cohorts)]), threads)
+        generations = np.cumsum([0, *(c.shape[1] for c in cohorts)])
+        return inbreeding(Pedigree.of_parents(sire, dam, generations), threads)

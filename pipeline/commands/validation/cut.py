@@ -14,8 +14,8 @@ from canonblup.io.tables.dates import day_numbers, read_dates
 from canonblup.io.tables.labels import date_part
 from canonblup.io.tables.reader import Batch
 from canonblup.solvers.kernels.compiled import Floats
-from canonblup.stages.ingest.parts import Clean, dated_columns
 from canonblup.stages.ingest.problems import problems
+from canonblup.stages.ingest.reading import Clean, dated_columns
 from canonblup.stages.ingest.records import RecordCleaner
 
 UNDATED = "no value in the column of the cut: used in the whole evaluation only"

@@ -62,7 +62,7 @@ class _Side:
         job, data, system = self.job, self.data, self.system
         with job.stage("solve"):
             solved = solve(job, data, system, self.parts, problem)
-        values = animal_values(job.model, data, system, solved)
+        values = animal_values(job, data, system, solved.solutions)
         return values.genetic(slice(None), len(job.model.outputs)), {
             "passes": solved.passes,
             "equations": system.equations,
@@ -222,7 +222,6 @@ class Evaluations:
         self._overview = data_overview(job, data) | model_overview(job, data, given, None)
         # Each store has its own codes, so the IDs are the link.
         codes = data.books[ANIMAL_BOOK].encode(pl.Series(known.labels))
-        data.books[ANIMAL_BOOK].close()
         row = np.full(len(known.base), -1, np.int32)
         row[known.rows] = data.row_of[codes]
         with self._open(job, data) as side:

@@ -1,6 +1,8 @@
 """Values of traits and covariates that lie far from the others."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from canonblup.io.tables.faults import Fault
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages.findings.places import Columns, Places
-from canonblup.stages.ingest.parts import Part
+from canonblup.stages.ingest.parts import Part, scan
 from canonblup.stages.ingest.records import RecordCleaner
 from canonblup.stages.prepare.census import Census
 
@@ -40,11 +42,10 @@ def outliers(
     job: Job, places: Places, records: RecordCleaner, parts: list[Part], census: Census, mild: bool
 ) -> list[Fault]:
     """The gross ones and, if asked, the `mild` ones that large and skewed data always have."""
-    faults = []
+    steps = {of: census.moments[of].count // _SAMPLE + 1 for of in records.numeric.values()}
+    faults, samples = [], list(scan(job, "sample", parts, [*steps], partial(_sample, steps)))
     for name, column in records.numeric.items():
-        if census.moments[column].count < _FEWEST:
-            continue
-        sample = _sample(job, parts, column, census.moments[column].count // _SAMPLE + 1)
+        sample = np.concatenate([of_part.pop(column) for of_part in samples])
         if len(sample) < _FEWEST:
             continue
         bulk = _Bulk.of(sample)
@@ -59,9 +60,9 @@ def outliers(
     return faults
 
 
-def _sample(job: Job, parts: list[Part], column: str, step: int) -> Floats:
-    pieces = (job.store.arrays(part.file, [column])[column][::step] for part in parts)
-    return np.concatenate([piece[~np.isnan(piece)] for piece in pieces])
+def _sample(steps: dict[str, int], columns: Mapping[str, Floats]) -> dict[str, Floats]:
+    pieces = {name: columns[name][::step] for name, step in steps.items()}
+    return {name: piece[~np.isnan(piece)] for name, piece in pieces.items()}
 
 
 def _gross_bounds(sample: Floats, bulk: _Bulk) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """Counts the rows of stored parts that meet a condition, and names the first few."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
-from canonblup.stages.ingest.parts import Part
+from canonblup.stages.ingest.parts import Part, scan
 
 Columns = dict[str, Any]
 Hashes = NDArray[np.uint64]
@@ -21,7 +21,7 @@ class Places:
     """Each search returns a list of one fault, or of none."""
 
     def __init__(self, job: Job, books: Codebooks, parts: list[Part]) -> None:
-        self._store, self._animals = job.store, books[ANIMAL_BOOK]
+        self._job, self._store, self._animals = job, job.store, books[ANIMAL_BOOK]
         self._parts = [part for part in parts if part.file.rows]
         self._most = max(job.budget.usable // 64, 1 << 20)  # hashes in memory
 
@@ -54,10 +54,8 @@ class Places:
         self, names: list[str], sources: set[str] | None = None
     ) -> Iterator[tuple[Part, Hashes]]:
         """For each row, or each of some files, a 64-bit hash of these columns."""
-        for part in self._parts:
-            if sources is None or part.source in sources:
-                frame = pl.DataFrame(self._store.arrays(part.file, list(dict.fromkeys(names))))
-                yield part, frame.hash_rows().to_numpy()
+        parts = [part for part in self._parts if sources is None or part.source in sources]
+        return zip(parts, scan(self._job, "hash-rows", parts, names, _hashes), strict=True)
 
     def tally(self, names: list[str]) -> tuple[Hashes, Ints]:
         """The hashes that several rows have, and how many. In rounds, to bound the memory."""
@@ -102,6 +100,10 @@ class Places:
             )
         ]
         return [Fault(kind, int((counts - 1).sum()), examples, remedy)]
+
+
+def _hashes(columns: Mapping[str, Any]) -> Hashes:
+    return pl.DataFrame(dict(columns)).hash_rows().to_numpy()
 
 
 def _who(animal: str) -> str:

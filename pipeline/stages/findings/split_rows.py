@@ -1,13 +1,16 @@
 """Traits that stand on rows of their own, though their residuals are to be correlated."""
 
+from functools import partial
+
 import numpy as np
 
 from canonblup.io.model.components import components
 from canonblup.job.job import Job
-from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.kernels.numbering import number
+from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.residual import observed
-from canonblup.stages.ingest.parts import Part
+from canonblup.stages.ingest.parts import Part, scan
 from canonblup.stages.prepare.census import Census
 
 _SELDOM = 0.1  # of the animals that have both traits have them in one record
@@ -22,9 +25,9 @@ def warn_of_split_rows(job: Job, parts: list[Part], census: Census) -> None:
         return
     unknown = np.ones((len(traits),) * 2)
     correlated = np.any([np.array(unknown if of is None else of) for of in given], axis=0)
-    patterns = (job.store.arrays(part.file, ["pattern"])["pattern"] for part in parts)
-    records = np.sum([_together(of, len(traits)) for of in patterns], axis=0)
-    animals = _together(census.seen["animal"], len(traits))
+    together = partial(_together, len(traits))
+    records = np.sum(list(scan(job, "patterns", parts, ["pattern"], together)), axis=0)
+    animals = together({"pattern": census.seen["animal"]})
     first, second = np.nonzero(np.triu(correlated & (records < _SELDOM * animals), 1))
     if len(first):
         i, j = first[0], second[0]
@@ -40,9 +43,9 @@ def warn_of_split_rows(job: Job, parts: list[Part], census: Census) -> None:
         )
 
 
-def _together(patterns: Ints, traits: int) -> Floats:
+def _together(traits: int, columns: Columns) -> Floats:
     """Traits x traits: how many of the patterns have both."""
-    distinct, kind = number(patterns.astype(np.int64), 0)
+    distinct, kind = number(columns["pattern"].astype(np.int64), 0)
     seen = observed(distinct, traits)
     counts: Floats = seen.T * np.bincount(kind, minlength=len(distinct)) @ seen
     return counts

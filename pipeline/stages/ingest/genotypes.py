@@ -1,21 +1,26 @@
 """Streams each batch of genotypes that the store does not hold yet into tiles of two-bit calls."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from canonblup.io.errors import InputError
-from canonblup.io.genotypes.reader import Batch, Block, find_batches, read_batch
-from canonblup.io.location import digest
+from canonblup.io.genotypes.reader import Batch, Block, Contents, find_batches, read_batch
+from canonblup.io.location import Location, digest
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.store.store import Files
 from canonblup.job.job import Job, log
 from canonblup.solvers.genomic.products import Words, as_words, tallied
-from canonblup.solvers.kernels.compiled import Floats
-from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebook, Codebooks
 from canonblup.stages.ingest.inspection import report_unread
+from canonblup.stages.ingest.parts import from_time_to_time, note_read_by_driver
 
 KIND, ROLE = "genotypes", "tile"
 MARKER_BOOK = "marker"
@@ -37,6 +42,14 @@ class Stored:
     markers: pl.DataFrame  # as the reader gives them, with their `code` and `Tallies`
     numbered: bool  # it has no names for its markers
     pieces: list[Piece]
+
+
+class _Read(NamedTuple):
+    entry: Entry  # with the tiles
+    contents: Contents
+
+
+_Given = tuple[Batch, dict[Location, str]]  # with its files' fingerprints
 
 
 class Tallies:
@@ -87,19 +100,7 @@ def ingest_genotypes(job: Job, books: Codebooks) -> list[Stored]:
     new = [key for key in keys if not job.store.get(KIND, key)]
     if new:
         log.info("Reading %d of %d batch(es) of genotypes", len(new), len(keys))
-    for key in new:
-        try:
-            entry = _read(job, books, keys[key])
-        except InputError as error:
-            report_unread(job, "genotypes", error)
-            continue
-        for file in (keys[key].location, *keys[key].companions):
-            if file.checksum() != content[file]:
-                raise InputError(
-                    f"{file} changed while it was read. Run again when it is complete."
-                )
-        job.store.put(KIND, key, entry)
-        books.commit()
+    _ingest_new(job, books, {key: keys[key] for key in new}, content)
     if not all(job.store.get(KIND, key) for key in keys):
         return []
     for key in keys:
@@ -109,29 +110,75 @@ def ingest_genotypes(job: Job, books: Codebooks) -> list[Stored]:
     return [_stored(job, batch.name, job.store.entries(KIND)[key]) for key, batch in keys.items()]
 
 
-def _read(job: Job, books: Codebooks, batch: Batch) -> Entry:
-    files, places, tallies = [], [], Tallies()
+def _ingest_new(job: Job, books: Codebooks, new: dict[str, Batch], content: dict[Any, str]) -> None:
+    """`content` has each file's fingerprint."""
+    task = partial(_read, job.store.files)
+    given = [(of, {f: content[f] for f in (of.location, *of.companions)}) for of in new.values()]
+
+    def checked(found: Iterator[Any]) -> Iterator[tuple[str, _Read]]:
+        for key, of, outcome in zip(new, given, found, strict=True):
+            if outcome is None:
+                note_read_by_driver(job, of[0].name)
+                outcome = task(of)
+            if isinstance(outcome, InputError):
+                report_unread(job, "genotypes", outcome)
+            else:
+                yield key, outcome
+
+    anywhere = partial(_if_visible, task) if job.tasks.remote else task
+    with closing(job.tasks.map("read-genotypes", anywhere, given)) as found:
+        for some in from_time_to_time(checked(found)):
+            _store(job, books, some)
+
+
+def _store(job: Job, books: Codebooks, read: dict[str, _Read]) -> None:
+    samples = _codes(books[ANIMAL_BOOK], [of.contents.samples["animal"] for of in read.values()])
+    markers = _codes(books[MARKER_BOOK], [of.contents.markers["marker"] for of in read.values()])
+    for (key, (entry, contents)), *codes in zip(read.items(), samples, markers, strict=True):
+        rows = {"code": codes[0], "row": contents.samples["row"].to_numpy()}
+        table = contents.markers.with_columns(code=codes[1]).to_arrow()
+        entry.files.extend(
+            [job.store.write("samples", [rows]), job.store.write("markers", [table])]
+        )
+        job.store.put(KIND, key, entry)
+    job.store.commit()
+
+
+def _codes(book: Codebook, labels: list[pl.Series]) -> list[Ints]:
+    return np.split(
+        book.encode(pl.concat(labels)), np.cumsum([len(of) for of in labels[:-1]], dtype=int)
+    )
+
+
+def _if_visible(task: Callable[[_Given], Any], given: _Given) -> Any:
+    """On a worker, which may lack the files, or have others under their names."""
+    try:
+        visible = all(file.checksum() == known for file, known in given[1].items())
+    except Exception:  # each kind of storage has errors of its own
+        return None
+    return task(given) if visible else None
+
+
+def _read(store: Files, given: _Given) -> _Read | InputError:
+    (batch, prints), files, places, tallies = given, [], [], Tallies()
 
     def take(block: Block) -> None:
         tallies.add(block, words := as_words(block.calls))
-        files.append(job.store.write(ROLE, [{"words": words.ravel()}]))
+        files.append(store.write(ROLE, [{"words": words.ravel()}]))
         places.append(
             [block.first_marker, 4 * len(block.calls), block.first_sample, block.calls.shape[1]]
         )
 
-    with storage_errors(batch.location):
-        found = read_batch(batch, take, TILE_CALLS)
-    samples = {
-        "code": books[ANIMAL_BOOK].encode(found.samples["animal"]),
-        "row": found.samples["row"].to_numpy(),
-    }
-    codes = books[MARKER_BOOK].encode(found.markers["marker"])
-    markers = tallies.beside(found.markers).with_columns(code=codes)
-    files += [
-        job.store.write("samples", [samples]),
-        job.store.write("markers", [markers.to_arrow()]),
-    ]
-    return Entry(files, {"places": places, "numbered": found.numbered, "warnings": found.warnings})
+    try:
+        with storage_errors(batch.location):
+            found = read_batch(batch, take, TILE_CALLS)
+    except InputError as error:
+        return error
+    for file, known in prints.items():
+        if file.checksum() != known:
+            raise InputError(f"{file} changed while it was read. Run again when it is complete.")
+    facts = {"places": places, "numbered": found.numbered, "warnings": found.warnings}
+    return _Read(Entry(files, facts), replace(found, markers=tallies.beside(found.markers)))
 
 
 def _stored(job: Job, name: str, entry: Entry) -> Stored:

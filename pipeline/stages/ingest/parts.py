@@ -1,72 +1,39 @@
-"""Ingests the partitions of a table that the store does not hold yet, batch by batch."""
+"""Ingests the files of a table that the store does not hold yet. Tasks read them, code their
+labels, and write a part for each batch of rows."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
-
-import numpy as np
-import polars as pl
-from numpy.typing import NDArray
+from threading import Event
+from typing import Any, TypeVar
 
 from canonblup.io.errors import InputError, listed
 from canonblup.io.location import digest
 from canonblup.io.sources.partition import Partition
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.store.scratch import load
+from canonblup.io.store.store import Files
 from canonblup.io.sudden_end import temporary_folder
-from canonblup.io.tables.condition import Condition
-from canonblup.io.tables.faults import Fault
-from canonblup.io.tables.header import Notes
-from canonblup.io.tables.labels import date_part
-from canonblup.io.tables.reader import Batch, Wanted, read_batches
+from canonblup.io.tables.reader import Batch
 from canonblup.job.job import Job, log
+from canonblup.job.tasks import ROWS, runs
+from canonblup.solvers.model.curves import Columns
 from canonblup.stages.ingest import problems
-from canonblup.stages.ingest.codebook import Codebooks
+from canonblup.stages.ingest.codebook import Codebooks, write_labels
+from canonblup.stages.ingest.coding import NewCodes, Numbered
 from canonblup.stages.ingest.date_order import day_first
-from canonblup.stages.ingest.inspection import report, report_unread
+from canonblup.stages.ingest.inspection import Inspection, report, report_unread
 from canonblup.stages.ingest.merging import MergedRows
+from canonblup.stages.ingest.reading import Cleaner, Read, Reader, Uncoded, wanted_columns
 
-Item = TypeVar("Item")
-Reader = Callable[[Partition], Iterator[Batch]]
+Outcome = TypeVar("Outcome")
 
 ROLE = "part"
-_COMMIT_SECONDS = 10.0
+_COMMIT_SECONDS = 10.0  # of reading, at least, before what has been read is coded and committed
+_READING_PER_CODING = 4  # times as long; each coding goes through the whole books
 _MOST_WARNINGS = 20
-
-
-@dataclass
-class Clean:
-    """A batch that lacks only its codes."""
-
-    columns: dict[str, NDArray[Any]]
-    labels: dict[str, tuple[str, pl.Series]]  # by column: the codebook, and what to look up
-    problems: list[pl.DataFrame] = field(default_factory=list)
-    facts: dict[str, Any] = field(default_factory=dict)
-    faults: list[Fault] = field(default_factory=list)
-    read: int = 0  # rows, with those that were dropped
-    notes: Notes = field(default_factory=Notes)  # the reader's
-
-
-class Cleaner(Protocol):
-    wanted: Wanted
-
-    @property
-    def table(self) -> str: ...
-    @property
-    def dated(self) -> list[str]:
-        """The columns of dates whose months matter."""
-
-    @property
-    def books(self) -> list[str]: ...
-    @property
-    def recipe(self) -> Any:
-        """Plain data that differ whenever the same file would give other parts."""
-
-    def clean(self, batch: Batch, file: str) -> Clean: ...
 
 
 @dataclass(frozen=True)
@@ -76,22 +43,28 @@ class Part:
     facts: dict[str, Any]
 
 
-def dated_columns(wanted: Wanted) -> list[str]:
-    parts = filter(None, map(date_part, (*wanted.classes, *wanted.numbers)))
-    return sorted({column for part, column in parts if part != "year"})
+def scan(
+    job: Job,
+    name: str,
+    parts: Sequence[Part],
+    columns: list[str],
+    work: Callable[[Columns], Outcome],
+) -> Iterator[Outcome]:
+    """What tasks make of some `columns` of each part."""
+    files, task = [part.file for part in parts], partial(_scan, job.store.files, columns, work)
+    return job.tasks.in_groups(name, task, files, [file.rows for file in files])
 
 
-def animals_in(batch: Batch, column: str) -> pl.Series:
-    """Nulls if the table has no such column."""
-    if column in batch.ids:
-        return batch.ids[column]
-    return pl.repeat(None, len(batch.rows), dtype=pl.String, eager=True)
+def _scan(
+    files: Files, columns: list[str], work: Callable[[Columns], Outcome], part: File
+) -> Outcome:
+    return work(files.arrays(part, list(dict.fromkeys(columns))))
 
 
 def ingest(
     job: Job, books: Codebooks, cleaner: Cleaner, watch: Callable[[int], object] = int
 ) -> list[Part]:
-    """`watch` is told the number of rows that have been read, after each batch."""
+    """`watch` is told the number of rows that have been read, after each file."""
     table, kind = cleaner.table, f"{cleaner.table}_parts"
     try:
         cleaner.wanted = replace(cleaner.wanted, day_first=day_first(job, table, cleaner.dated))
@@ -112,17 +85,7 @@ def ingest(
     new = [p for p in job.partitions[table] if not job.store.get(kind, keys[p.name])]
     if new:
         log.info("Reading %d of %d %s file(s)", len(new), len(keys), table)
-    committed = time.monotonic()
-    try:
-        with _reader(job, cleaner, bool(new)) as read:
-            for partition, entry in _ingested(job, books, cleaner, new, read, watch):
-                job.store.put(kind, keys[partition.name], entry)
-                if time.monotonic() > committed + _COMMIT_SECONDS:
-                    books.commit()
-                    committed = time.monotonic()
-    except KeyboardInterrupt:
-        books.commit()
-        raise
+        _ingest_new(job, books, cleaner, {keys[p.name]: p for p in new}, watch)
 
     parts, warnings, fresh = [], [], {partition.name for partition in new}
     entries = {name: job.store.entries(kind)[key] for name, key in keys.items()}
@@ -143,45 +106,6 @@ def _merges(job: Job, table: str) -> bool:
     return table == "records" and bool(job.model.spec.records.merge_by)
 
 
-@contextmanager
-def _reader(job: Job, cleaner: Cleaner, needed: bool) -> Iterator[Reader]:
-    """Merges the rows, and then applies the condition, if the table has these keys."""
-    spec, tell, wanted = (
-        getattr(job.model.spec, cleaner.table),
-        partial(report, job),
-        cleaner.wanted,
-    )
-    condition = Condition(spec.where) if getattr(spec, "where", None) else None
-    if condition:
-        wanted = replace(
-            wanted, classes=tuple(dict.fromkeys([*wanted.classes, *condition.columns]))
-        )
-
-    def chosen(read: Reader) -> Reader:
-        def batches(partition: Partition) -> Iterator[Batch]:
-            assert condition
-            for batch in read(partition):
-                yield batch.only(
-                    condition.holds(batch.classes, partition.name, batch.rows, spec.date_format)
-                )
-
-        return batches if condition else read
-
-    if not (needed and _merges(job, cleaner.table)):
-        yield chosen(lambda partition: read_batches(partition, spec, wanted, tell))
-        return
-    with temporary_folder() as folder:
-        merged = MergedRows(spec, wanted, folder, tell)
-        try:
-            merged.read(job.partitions[cleaner.table])
-        except InputError as error:
-            report_unread(job, cleaner.table, error)
-            yield lambda _: iter(())
-        else:
-            merged.merge(max(job.budget.usable // 2, 1 << 24))
-            yield chosen(merged.batches)
-
-
 def _open_ends(line_end: dict[str, bool | None]) -> list[str]:
     """A program that ends its last line does so in all its files."""
     lacking = [name for name, ended in line_end.items() if ended is False]
@@ -193,71 +117,121 @@ def _open_ends(line_end: dict[str, bool | None]) -> list[str]:
     ]
 
 
-def _ingested(
+def _ingest_new(
     job: Job,
     books: Codebooks,
     cleaner: Cleaner,
-    partitions: list[Partition],
-    read: Reader,
+    new: dict[str, Partition],
     watch: Callable[[int], object],
-) -> Iterator[tuple[Partition, Entry]]:
-    """One thread reads ahead, while this one codes and writes in the order of the input."""
-    spec = getattr(job.model.spec, cleaner.table)
+) -> None:
+    """`new` is by the key of its entry."""
 
-    def cleaned() -> Iterator[Clean | Partition]:
-        for partition in partitions:
-            try:
-                for batch in read(partition):
-                    clean = cleaner.clean(batch, partition.name)
-                    clean.read, clean.notes = len(batch.rows) + batch.notes.excluded, batch.notes
-                    clean.facts["excluded"] = batch.notes.excluded
-                    if batch.notes.set_aside:
-                        clean.problems.append(_set_aside(batch, spec.animal, partition.name))
-                    for fault in clean.faults:
-                        report(job, fault)
-                    yield clean
-            except InputError as error:
-                report_unread(job, cleaner.table, error)
-            if partition.fingerprint() != job.fingerprints[cleaner.table][partition.name]:
-                raise InputError(
-                    f"{partition.name} changed while it was read. Run again when it is complete."
-                )
-            yield partition
+    def checked(reads: Iterator[Read]) -> Iterator[tuple[str, Read]]:
+        rows = 0
+        for key, read in zip(new, reads, strict=True):
+            for fault in read.faults:
+                report(job, fault)
+            if read.failure:
+                report_unread(job, cleaner.table, read.failure)
+            watch(rows := rows + sum(part.rows for part in read.parts))
+            yield key, read
 
-    def new_entry() -> Entry:
-        return Entry(facts={"parts": [], "warnings": [], "line_end": None})
-
-    entry, rows = new_entry(), 0
-    with ThreadPoolExecutor(1) as reader:
-        for item in _ahead(cleaned(), reader):
-            if isinstance(item, Partition):
-                yield item, entry
-                entry = new_entry()
-                continue
-            facts = entry.facts
-            facts["line_end"] = item.notes.line_end
-            facts["warnings"] = list(dict.fromkeys(facts["warnings"] + item.notes.warnings))
-            entry.files.extend(problems.store_problems(job.store, item.problems))
-            if facts["parts"] and not item.read:
-                continue
-            codes = {name: books[book].encode(text) for name, (book, text) in item.labels.items()}
-            entry.files.append(job.store.write(ROLE, [codes | item.columns]))
-            facts["parts"].append(item.facts)
-            watch(rows := rows + len(item.columns["row"]))
+    with closing(_read_all(job, cleaner, list(new.values()))) as reads:
+        for some in from_time_to_time(checked(reads)):
+            _store(job, books, cleaner.table, some)
+            job.store.commit()
+    job.scratch.clear()
 
 
-def _set_aside(batch: Batch, animal: str, file: str) -> pl.DataFrame:
-    """What the reader lists, with the animals where the rows have one."""
-    rows, reasons = zip(*batch.notes.set_aside, strict=True)
-    known = pl.Series(rows).replace_strict(batch.rows, animals_in(batch, animal), default=None)
-    return problems.problems(file, np.array(rows), known, pl.Series(reasons))
+def from_time_to_time(reads: Iterator[tuple[str, Outcome]]) -> Iterator[dict[str, Outcome]]:
+    """Gathers what has been read, so that an interrupt loses little, and coding costs little."""
+    waiting, due = {}, time.monotonic() + _COMMIT_SECONDS
+    for key, read in reads:
+        waiting[key] = read
+        if (now := time.monotonic()) > due:
+            yield waiting
+            waiting, took = {}, time.monotonic() - now
+            due = now + took + max(_COMMIT_SECONDS, _READING_PER_CODING * took)
+    yield from [waiting] * bool(waiting)
 
 
-def _ahead(items: Iterator[Item], reader: Executor) -> Iterator[Item]:
-    waiting: deque[Future[Item | None]] = deque()
-    while True:
-        while len(waiting) < 2:
-            waiting.append(reader.submit(next, items, None))
-        if (item := waiting.popleft().result()) is None:
+def _read_all(job: Job, cleaner: Cleaner, new: list[Partition]) -> Generator[Read, None, None]:
+    table, name, stop = cleaner.table, f"read-{cleaner.table}", Event()
+    spec, given = (
+        getattr(job.model.spec, table),
+        [(p, job.fingerprints[table][p.name]) for p in new],
+    )
+    reader = Reader(spec, cleaner, job.store.files, job.scratch, isinstance(job, Inspection))
+    with ExitStack() as stack:
+        merged = _merged(job, cleaner, stack) if _merges(job, table) else None
+        on_driver = replace(reader, merged=merged, stop=stop)
+        if not job.tasks.remote:
+            reads = stack.enter_context(closing(job.tasks.map(name, on_driver, given, stop.set)))
+            yield from reads
             return
-        yield item
+        sent = [of if of[0].location and not merged else None for of in given]
+        found = stack.enter_context(closing(job.tasks.map(name, reader.if_visible, sent)))
+        for of, read in zip(given, found, strict=True):
+            if read is None:
+                why = "it merges the rows" if merged else "the workers cannot"
+                note_read_by_driver(job, of[0].name, why)
+            yield read or on_driver(of)
+
+
+def note_read_by_driver(job: Job, name: str, why: str = "the workers cannot") -> None:
+    if not job.read_by_driver:
+        log.warning(
+            "The driver reads %s, since %s. Further such input is in the summary.", name, why
+        )
+    job.read_by_driver += [name] * (name not in job.read_by_driver)
+
+
+def _merged(job: Job, cleaner: Cleaner, stack: ExitStack) -> Callable[[Partition], Iterator[Batch]]:
+    spec, folder = job.model.spec.records, stack.enter_context(temporary_folder())
+    merged = MergedRows(spec, wanted_columns(spec, cleaner.wanted), folder, partial(report, job))
+    try:
+        merged.read(job.partitions[cleaner.table])
+    except InputError as error:
+        report_unread(job, cleaner.table, error)
+        return lambda _: iter(())
+    merged.merge(max(job.budget.usable // 2, 1 << 24))
+    return merged.batches
+
+
+def _store(job: Job, books: Codebooks, table: str, reads: dict[str, Read]) -> None:
+    """Codes what has been read, and enters it in the store."""
+    parts = [part for read in reads.values() for part in read.parts]
+    numbered, new_codes = [dict[str, Numbered]() for _ in parts], {}
+    for book in dict.fromkeys(book for part in parts for book in part.lists):
+        having = [k for k, part in enumerate(parts) if book in part.lists]
+        found, new_codes[book] = books[book].number([parts[k].lists[book] for k in having])
+        for k, of_part in zip(having, found, strict=True):
+            numbered[k][book] = of_part
+    pairs, written = list(zip(parts, numbered, strict=True)), list[File]()
+    groups = [pairs[at] for at in runs((part.rows for part in parts), ROWS)]
+    labels = {book: list[File]() for book in new_codes}
+    task = partial(_write_parts, job.store.files, new_codes)
+    for of_parts, of_books in job.tasks.map(f"write-{table}", task, groups):
+        written += of_parts
+        for book, files in of_books.items():
+            labels[book] += files
+    for book, files in labels.items():
+        books[book].files.extend(files)
+    for key, read in reads.items():
+        own, written = written[: len(read.parts)], written[len(read.parts) :]
+        job.store.put(f"{table}_parts", key, Entry(read.problems + own, read.facts))
+
+
+def _write_parts(
+    files: Files, new_codes: dict[str, NewCodes], parts: list[tuple[Uncoded, dict[str, Numbered]]]
+) -> tuple[list[File], dict[str, list[File]]]:
+    """Also writes the labels that are new in these parts, by book."""
+    written, labels = [], {book: list[Any]() for book in new_codes}
+    for part, numbered in parts:
+        columns, codes = {name: load(kept) for name, kept in part.columns.items()}, {}
+        for book, of_book in numbered.items():
+            codes[book], new = new_codes[book].of(of_book)
+            labels[book].append(new)
+        columns |= {name: codes[book][columns[name]] for name, book in part.book_of.items()}
+        written.append(files.write(ROLE, [columns]))
+    return written, {book: write_labels(files, pieces) for book, pieces in labels.items()}

@@ -14,8 +14,8 @@ from canonblup.io.model.file import ModelFile
 from canonblup.io.tables.faults import Fault
 from canonblup.io.tables.reader import Batch, Wanted
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, HIDDEN, book_name, combined
-from canonblup.stages.ingest.parts import Clean, animals_in, dated_columns
 from canonblup.stages.ingest.problems import problems
+from canonblup.stages.ingest.reading import Clean, animals_in, dated_columns
 
 ROLES = ("animal", "sire", "dam")
 UNNAMED = "unnamed"  # the attribute that marks those dams

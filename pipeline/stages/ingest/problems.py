@@ -3,7 +3,7 @@
 import polars as pl
 
 from canonblup.io.store.manifest import File
-from canonblup.io.store.store import Store
+from canonblup.io.store.store import Files
 from canonblup.solvers.kernels.compiled import Ints
 
 ROLE = "problems"
@@ -19,6 +19,6 @@ def problems(
     )
 
 
-def store_problems(store: Store, frames: list[pl.DataFrame]) -> list[File]:
+def store_problems(store: Files, frames: list[pl.DataFrame]) -> list[File]:
     tables = [frame.to_arrow() for frame in frames if frame.height]
     return [store.write(ROLE, tables)] if tables else []

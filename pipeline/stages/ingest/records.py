@@ -22,8 +22,8 @@ from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.residual import observed
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, HIDDEN, book_name, combined
 from canonblup.stages.ingest.lookalikes import missing_codes
-from canonblup.stages.ingest.parts import Clean, animals_in, dated_columns
 from canonblup.stages.ingest.problems import problems
+from canonblup.stages.ingest.reading import Clean, animals_in, dated_columns
 
 FOSTER, GRANDSIRE = "foster", "grandsire"
 

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from canonblup.engine.large_arrays import hold
 from canonblup.io.errors import InputError
 from canonblup.io.model.file import Effect
 from canonblup.job.job import Job, log
 from canonblup.solvers.kernels.compiled import Flags, Ints, kernel
+from canonblup.solvers.kernels.numbering import number
+from canonblup.solvers.model.curves import Columns
 from canonblup.stages.ingest.codebook import Codebooks
-from canonblup.stages.ingest.parts import Part
+from canonblup.stages.ingest.parts import Part, scan
 
 
 @dataclass(frozen=True)
@@ -69,18 +72,17 @@ def take_census(job: Job, books: Codebooks, parts: list[Part], book_of: dict[str
     counts = {column: np.zeros(len(books[book]), np.int32) for column, book in book_of.items()}
     seen = {column: np.zeros(len(count), bits) for column, count in counts.items()}
     order: dict[str, list[Ints]] = {column: [] for column in book_of}
-    for part in parts:
-        columns = job.store.arrays(part.file, ["pattern", *book_of])
-        pattern = np.array(columns["pattern"])
-        for column in book_of:
-            codes = np.array(columns[column])
-            new = _tally(codes, pattern, counts[column], seen[column])
-            order[column].append(codes[:new].copy())
+    for of_part in scan(job, "census", parts, ["pattern", *book_of], _levels):
+        for column, (codes, records_of, traits_of) in of_part.items():
+            order[column].append(codes[counts[column][codes] == 0])
+            _tally(codes, records_of, traits_of, counts[column], seen[column])
     moments = {
         name: _pooled([part.facts["moments"][name] for part in parts])
         for name in parts[0].facts["moments"]
     }
     first = {column: np.concatenate(pieces) for column, pieces in order.items()}
+    for arrays in (counts, seen, first):
+        arrays["animal"] = hold(job, arrays["animal"])
     return Census(records, empty, excluded, moments, counts, seen, first)
 
 
@@ -92,15 +94,19 @@ def _pooled(pieces: list[tuple[int, float, float]]) -> Moments:
     return Moments(int(counts.sum()), float(mean), float(np.sqrt(variance)))
 
 
+def _levels(columns: Columns) -> dict[str, tuple[Ints, Ints, Ints]]:
+    """By column of one part: its codes as they appear, their records, and their traits as bits."""
+    found, pattern = {}, np.array(columns["pattern"])
+    for column in columns.keys() - {"pattern"}:
+        codes, local = number(np.array(columns[column]), 1)
+        counts, seen = np.zeros(len(codes) + 1, np.int32), np.zeros(len(codes) + 1, np.int64)
+        _tally(local, np.ones(len(local), np.int32), pattern, counts, seen)
+        found[column] = codes, counts[1:], seen[1:]
+    return found
+
+
 @kernel
-def _tally(codes: Ints, pattern: Ints, counts: Ints, seen: Ints) -> int:
-    """Moves the codes that are met for the first time to the front, and returns their number."""
-    new = 0
-    for i in range(len(codes)):
-        code = codes[i]
-        if code >= 0:
-            codes[new] = code
-            new += counts[code] == 0
-            counts[code] += 1
-            seen[code] |= pattern[i]
-    return new
+def _tally(codes: Ints, records: Ints, traits: Ints, counts: Ints, seen: Ints) -> None:
+    for i, code in enumerate(codes):
+        counts[code] += records[i]
+        seen[code] |= traits[i]

@@ -5,7 +5,9 @@ keys until each piece is small enough; since keys last, an update moves few cuts
 with changed records are written again. Records of larger levels, or of none, go into plain chunks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +16,12 @@ from numpy.typing import NDArray
 from canonblup.engine.reading import ChunkFile
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.store.scratch import Kept, Scratch, load
+from canonblup.io.store.store import Files, Store
 from canonblup.job.job import Job
 from canonblup.job.memory import animal_span, working_bytes
-from canonblup.solvers.kernels.compiled import Ints
+from canonblup.job.tasks import Tasks
+from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.solvers.passes.chunk import Extent
 from canonblup.stages.ingest.parts import Part
 from canonblup.stages.prepare.contemporaries import Keys
@@ -45,16 +50,14 @@ def default_chunk_rows(job: Job, records: int) -> int:
     return 1 << (min(max(room, 1024), wanted).bit_length() - 1)
 
 
-def cut_chunks(
-    job: Job, parts: list[Part], levels: Levels, chunk_rows: int, room: int
-) -> list[ChunkFile]:
-    """`room` is the free memory."""
-    cutter = _Cutter(job, [part.file for part in parts], levels, chunk_rows)
+def cut_chunks(job: Job, parts: list[Part], levels: Levels, chunk_rows: int) -> list[ChunkFile]:
+    cutter = _Cutter(job.store, job.tasks, [part.file for part in parts], levels, chunk_rows)
     keys = cutter.whole_keys | cutter.plain_keys
     job.store.retain(KIND, keys.values())
     stored = set(job.store.entries(KIND))
-    cutter.write_whole([k for k, key in cutter.whole_keys.items() if key not in stored], room)
+    cutter.write_whole([k for k, key in cutter.whole_keys.items() if key not in stored])
     cutter.write_plain([part for part, key in cutter.plain_keys.items() if key not in stored])
+    job.scratch.clear()
 
     chunks, first = [], 0
     for which, key in keys.items():
@@ -83,28 +86,29 @@ def _ranges(keys: Keys, before: Ints, start: int, stop: int, most: int) -> Itera
 
 
 class _Cutter:
-    def __init__(self, job: Job, parts: list[File], levels: Levels, chunk_rows: int) -> None:
+    def __init__(
+        self, store: Store, tasks: Tasks, parts: list[File], levels: Levels, chunk_rows: int
+    ) -> None:
         column, counts, keys = levels
-        self._job, self._column, self._chunk_rows = job, column, chunk_rows
+        self._store, self._tasks, self._chunk_rows = store, tasks, chunk_rows
         fitting = np.flatnonzero((counts > 0) & (counts <= chunk_rows))
         if keys is not None:
             fitting = fitting[np.argsort(keys[fitting], kind="stable")]
         keys = fitting.astype(np.uint64) if keys is None else keys[fitting]
         before = np.concatenate([[0], np.cumsum(counts[fitting])])
         ranges = list(_ranges(keys, before, 0, len(keys), chunk_rows))
-        self._sizes = [int(before[at.stop] - before[at.start]) for at in ranges]
-        self._chunk_of = np.full(len(counts) + 1, _PLAIN, np.int32)  # the last is for code -1
+        chunk_of = np.full(len(counts) + 1, _PLAIN, np.int32)  # the last is for code -1
         for k, at in enumerate(ranges):
-            self._chunk_of[fitting[at]] = k
+            chunk_of[fitting[at]] = k
+        self._reader = _Reader(store.files, column, tasks.keep(chunk_of)[0])
 
+        self._parts = [part for part in parts if part.rows]
         self._sources: list[list[File]] = [[] for _ in ranges]
         self.plain_keys: dict[int | File, str] = {}
-        for part in (part for part in parts if part.rows):
-            codes = job.store.arrays(part, [column])[column] if column else np.array([-1])
-            target = self._chunk_of[codes]
-            for k in np.flatnonzero(np.bincount(target + 1)[1:]).tolist():
+        for part, (chunks, plain) in self._each("find-chunks", self._reader.targets, self._parts):
+            for k in chunks:
                 self._sources[k].append(part)
-            if plain := np.unique(codes[target == _PLAIN]).tolist():
+            if plain:
                 self.plain_keys[part] = digest(part.name, column, plain, chunk_rows)
         self.whole_keys: dict[int | File, str] = {
             k: digest(
@@ -114,65 +118,84 @@ class _Cutter:
             )
             for k, at in enumerate(ranges)
         }
-        self._parts = parts
 
-    def _read(self, part: File) -> tuple[Columns, Ints]:
-        """A part's columns, and the chunk of each row."""
-        columns = self._job.store.arrays(part)
-        del columns["row"]
-        codes = columns[self._column] if self._column else np.full(part.rows, -1)
-        return columns, self._chunk_of[codes]
+    def _each(self, name: str, task: Callable[[File], Any], parts: list[File]) -> Iterator[Any]:
+        found = self._tasks.in_groups(name, task, parts, [part.rows for part in parts])
+        return zip(parts, found, strict=True)
 
     def write_plain(self, parts: list[Any]) -> None:
-        for part in parts:
-            columns, target = self._read(part)
-            plain = np.flatnonzero(target == _PLAIN)
-            files = [
-                self._job.store.write(ROLE, [{name: c[rows] for name, c in columns.items()}])
-                for rows in np.array_split(plain, -(-len(plain) // self._chunk_rows))
-            ]
-            self._job.store.put(KIND, self.plain_keys[part], Entry(files))
+        task = partial(self._reader.write_plain, self._chunk_rows)
+        for part, files in self._each("write-chunks", task, parts):
+            self._store.put(KIND, self.plain_keys[part], Entry(files))
 
-    def write_whole(self, chunks: list[Any], room: int) -> None:
-        """In rounds of as many chunks as fit in memory, each reading the parts that it needs."""
-        if not chunks:
-            return
-        model = self._job.model
-        covariates = sum(len(curve.read) for curve in model.spec.curve.values())
-        row_bytes = 8 * (
-            len(model.traits) * (1 + model.weights_differ) + 2 * len(model.fixed) + covariates + 4
-        )
-        round_rows = max(min(room // 2, 1 << 29) // row_bytes, self._chunk_rows)
-        rounds = np.cumsum([self._sizes[k] for k in chunks]) // round_rows
-        for group in np.split(np.array(chunks), np.flatnonzero(np.diff(rounds)) + 1):
-            self._write_round(group.tolist())
-
-    def _write_round(self, chunks: list[int]) -> None:
-        pool, needed = self._job.threads.pool, {part for k in chunks for part in self._sources[k]}
-        wanted = np.zeros(len(self._sizes) + 1, np.bool_)
+    def write_whole(self, chunks: list[Any]) -> None:
+        """Each part is sorted by chunk, and each chunk then takes its piece of every part."""
+        needed = {part for k in chunks for part in self._sources[k]}
+        wanted = np.zeros(len(self._sources) + 1, np.bool_)
         wanted[chunks] = True
+        task = partial(self._reader.by_chunk, self._tasks.scratch, wanted)
+        picked = dict(self._each("sort-records", task, [p for p in self._parts if p in needed]))
+        pieces = (
+            [rows[at[k] : at[k + 1]] for rows, at in map(picked.__getitem__, self._sources[k])]
+            for k in chunks
+        )
+        written = self._tasks.map("write-chunks", self._reader.write_whole, pieces)
+        for k, file in zip(chunks, written, strict=True):
+            self._store.put(KIND, self.whole_keys[k], Entry([file]))
 
-        def pick(part: File) -> tuple[Columns, Ints]:
-            columns, target = self._read(part)
-            rows = np.flatnonzero(wanted[target])
-            rows = rows[_order(target[rows])]
-            bounds = np.searchsorted(target[rows], np.arange(len(self._sizes) + 1))
-            return {name: column.take(rows) for name, column in columns.items()}, bounds
 
-        sources = [part for part in self._parts if part in needed]
-        picked = dict(zip(sources, pool.map(pick, sources), strict=True))
+@dataclass(frozen=True)
+class _Reader:
+    """The tasks."""
 
-        def write(k: int) -> File:
-            pieces = [picked[part] for part in self._sources[k]]
-            columns = {
-                name: np.concatenate([piece[name][at[k] : at[k + 1]] for piece, at in pieces])
-                for name in pieces[0][0]
-            }
-            order = _order(columns[self._column or ""])
-            return self._job.store.write(ROLE, [{n: c.take(order) for n, c in columns.items()}])
+    files: Files
+    column: str | None  # of the absorbed effect
+    chunk_of: Any  # by its code
 
-        for k, file in zip(chunks, pool.map(write, chunks), strict=True):
-            self._job.store.put(KIND, self.whole_keys[k], Entry([file]))
+    def _codes(self, columns: Columns, rows: int) -> tuple[Ints, Ints]:
+        """Also returns the chunk of each row."""
+        codes = columns[self.column] if self.column else np.full(rows, -1)
+        return codes, np.asarray(self.chunk_of)[codes]
+
+    def _read(self, part: File) -> tuple[Columns, Ints]:
+        columns = self.files.arrays(part)
+        del columns["row"]
+        return columns, self._codes(columns, part.rows)[1]
+
+    def targets(self, part: File) -> tuple[list[int], list[int]]:
+        """The chunks that it has records of, and its levels that none can hold."""
+        codes, target = self._codes(
+            self.files.arrays(part, [self.column] if self.column else []), part.rows
+        )
+        chunks = np.flatnonzero(np.bincount(target + 1)[1:])
+        return chunks.tolist(), np.unique(codes[target == _PLAIN]).tolist()
+
+    def write_plain(self, chunk_rows: int, part: File) -> list[File]:
+        columns, target = self._read(part)
+        plain = np.flatnonzero(target == _PLAIN)
+        return [
+            self.files.write(ROLE, [{name: column[rows] for name, column in columns.items()}])
+            for rows in np.array_split(plain, -(-len(plain) // chunk_rows))
+        ]
+
+    def by_chunk(self, scratch: Scratch, wanted: Flags, part: File) -> tuple[Kept, Ints]:
+        """Its records of the `wanted` chunks, each in one piece of memory, and their bounds."""
+        columns, target = self._read(part)
+        rows = np.flatnonzero(wanted[target])
+        rows = rows[_order(target[rows])]
+        records = np.empty(len(rows), [(name, column.dtype) for name, column in columns.items()])
+        for name, column in columns.items():
+            records[name] = column.take(rows)
+        return scratch.keep(records)[0], np.searchsorted(target[rows], np.arange(len(wanted)))
+
+    def write_whole(self, pieces: list[Kept]) -> File:
+        loaded = [load(piece) for piece in pieces]
+
+        def joined(name: str) -> Any:
+            return np.concatenate([records[name] for records in loaded])
+
+        order = _order(joined(self.column or ""))
+        return self.files.write(ROLE, [{n: joined(n).take(order) for n in loaded[0].dtype.names}])
 
 
 def _order(codes: Ints) -> Ints:

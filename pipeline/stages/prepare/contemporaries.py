@@ -1,5 +1,7 @@
 """Chooses the contemporary groups that chunks absorb, and which of them share a chunk."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -7,8 +9,9 @@ from numpy.typing import NDArray
 from canonblup.io.model.file import Effect
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Ints
+from canonblup.solvers.model.curves import Columns
 from canonblup.stages.ingest.codebook import JOINT, Codebook
-from canonblup.stages.ingest.parts import Part
+from canonblup.stages.ingest.parts import Part, scan
 from canonblup.stages.ingest.records import RecordCleaner
 from canonblup.stages.prepare.census import Census
 from canonblup.stages.prepare.pedigree import Animals
@@ -53,17 +56,18 @@ def nested(job: Job, parts: list[Part], census: Census, inner: str, outer: str) 
 
 
 def neighbours(
-    job: Job, parts: list[Part], column: str, book: Codebook, animals: Animals, row_of: Ints
+    job: Job, parts: list[Part], column: str, book: Codebook, animals: Animals
 ) -> Keys | None:
     """By level, keys that put the levels of one herd next to each other, so that dam lines stay
     within a chunk. The herd is the piece of the label that daughters most share with their dams.
     None if there is no such piece."""
-    level = np.full(len(animals.code) + 1, -1, np.int32)  # the last is for an unknown dam
-    for part in parts:
-        codes = job.store.arrays(part.file, ["animal", column])
-        level[row_of[codes["animal"]]] = codes[column]
-    rows = np.arange(0, len(animals.code), len(animals.code) // (10 * _PAIRS) + 1)
-    pairs = np.stack([level[rows], level[animals.dam[rows]]])
+    sample = animals.shown[:: len(animals.shown) // (10 * _PAIRS) + 1]
+    sample = sample[animals.dam[sample] >= len(animals.groups)]
+    codes, level = animals.code[np.stack([sample, animals.dam[sample]])], dict[int, int]()
+    task = partial(_levels_of, np.unique(codes), column)
+    for of_part in scan(job, "herds", parts, ["animal", column], task):
+        level |= of_part
+    pairs = pl.Series(codes.ravel()).replace_strict(level, default=-1).to_numpy().reshape(2, -1)
     pairs = pairs[:, pairs.min(axis=0) >= 0]
     if not pairs.size:
         return None
@@ -88,3 +92,8 @@ def neighbours(
     high, low = labels.select(herd.hash().alias("herd"), label.hash()).to_numpy().T
     keys: Keys = high >> np.uint64(32) << np.uint64(31) | low >> np.uint64(33)
     return keys
+
+
+def _levels_of(animals: Ints, column: str, columns: Columns) -> dict[int, int]:
+    at = pl.Series(columns["animal"]).is_in(pl.Series(animals).implode()).to_numpy()
+    return dict(zip(columns["animal"][at].tolist(), columns[column][at].tolist(), strict=True))

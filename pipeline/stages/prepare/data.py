@@ -1,12 +1,13 @@
 """Runs the stages from the user's tables to chunks. Every command starts with this."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from canonblup.engine.large_arrays import hold
 from canonblup.engine.reading import ChunkFile
 from canonblup.io.errors import listed
 from canonblup.io.model.file import Effect
@@ -18,6 +19,7 @@ from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.solvers.model.curves import Columns, Curve
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.model.residual import Classes
+from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.stages.findings.pedigree import warn_of_pedigree
 from canonblup.stages.findings.records import warn_of_records
 from canonblup.stages.findings.values import warn_of_set_aside
@@ -47,6 +49,7 @@ class Data:
     attributes: dict[str, str]  # the codebook of each of the animals' attributes
     animals: Animals
     groups: Groups
+    pedigree: Pedigree  # with the precisions of these groups, and of the model's inbreeding
     genotypes: Genotypes | None
     row_of: Ints  # each animal code's row in `animals`, or -1
     base: Flags | None  # by row
@@ -64,7 +67,7 @@ class Data:
 
 def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
     """`records` stands in for the model's own way of reading them."""
-    model, books = job.model, Codebooks(job.store)
+    model, books = job.model, Codebooks(job)
     pedigree, records = PedigreeCleaner(model), records or RecordCleaner(model)
     with job.stage("ingest"):
         job.threads  # noqa: B018 - starts the notice of compilation
@@ -79,14 +82,18 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         parts = ingest(job, books, records, partial(watch, rows))
         warn_of_set_aside(job)
         batches = ingest_genotypes(job, books)
-        books.close()
+        books.commit()
         release_freed()
     with job.stage("pedigree"):
         animals = prepare_pedigree(job, books, pedigree_parts, pedigree.attributes)
-        books.close()
+        books.commit()
+        release_freed()
         warn_of_pedigree(job, books, pedigree_parts, animals, pedigree.attributes)
+        release_freed()
         census = take_census(job, books, parts, records.book_of)
         animals, row_of = admit_recorded(job, books, animals, parts, census)
+        row_of = hold(job, row_of)
+        release_freed()
     with job.stage("genotypes") if batches else nullcontext(), threadpool_limits(1):
         animals, passed = control_genotypes(job, books, batches, animals, row_of)
         animals, groups, genotypes = relate(job, animals, passed)
@@ -112,10 +119,12 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         counts = census.counts[column] if column else np.zeros(0, np.int32)
         chunk_rows, keys = job.options.chunk_rows or default_chunk_rows(job, census.records), None
         if column and column != "animal" and census.records > chunk_rows:
-            keys = neighbours(job, parts, column, books[records.book_of[column]], animals, row_of)
-        chunks = cut_chunks(job, parts, Levels(column, counts, keys), chunk_rows, room)
+            keys = neighbours(job, parts, column, books[records.book_of[column]], animals)
+        chunks = cut_chunks(job, parts, Levels(column, counts, keys), chunk_rows)
+        related = animals.relationships(model.spec.pedigree.inbreeding, groups)
+        related = replace(related, precision=hold(job, related.precision))
         base = base_animals(job, books, animals, pedigree.attributes)
-        books.close()
+        books.commit()
         release_freed()
     return Data(
         books,
@@ -123,6 +132,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         pedigree.attributes,
         animals,
         groups,
+        related,
         genotypes,
         row_of,
         base,

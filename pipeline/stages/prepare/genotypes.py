@@ -74,9 +74,7 @@ def relate(
             else np.array(given)
         )
         groups = Groups(count, 1.0, (matrix + matrix.T) / 2)
-        animals = replace(
-            animals, inbreeding=with_metafounders(animals.descent, matrix, job.threads)
-        )
+        animals = replace(animals, inbreeding=with_metafounders(animals.descent, matrix, job.tasks))
     if not passed:
         return animals, groups, None
     tune = job.model.spec.genotypes and job.model.spec.genotypes.tune
@@ -97,7 +95,7 @@ def _estimated(job: Job, animals: Animals, passed: Controlled) -> Floats:
     coding = _coding(passed, np.full(passed.markers.height, 0.5))
     calls = streamed(job, passed.tiles).calls(len(passed.rows), coding.values)
     matrix, settled, inseparable = estimate_relationships(
-        animals.descent, passed.rows, coding, calls, job.threads
+        animals.descent, passed.rows, coding, calls, job.tasks
     )
     if inseparable.any():
         names = [animals.groups[k] for k in np.flatnonzero(inseparable)]

@@ -129,15 +129,18 @@ class ParentFinder:
         self._orphan(parents, animals, rows, "conflicting pedigree rows")
 
     def _resolve_loops(self, parents: Parents, circles: list[Ints]) -> None:
+        place = np.zeros(len(parents.sire), np.int32)  # in the files, since codes have any order
+        place[parents.rows] = np.arange(len(parents.rows))
+        circles = sorted((of[np.argsort(place[of])] for of in circles), key=lambda of: place[of[0]])
         animals = np.concatenate(circles)
         rows = self._rows_of(animals)
         if not self._spec.repair:
             lines = []
             for circle in circles[:_SHOWN]:
                 names = self._animals.shown(circle).to_list()
-                place = _places(rows.filter(pl.col("animal").is_in(names)))
+                where = _places(rows.filter(pl.col("animal").is_in(names)))
                 fault = "is its own parent" if len(names) == 1 else "are their own ancestors"
-                lines.append(f"  {place}: {listed(names, 50)} {fault}")
+                lines.append(f"  {where}: {listed(names, 50)} {fault}")
             heading = f"The pedigree has {len(circles):,} loop(s):"
             report_message(self._job, "\n".join([heading, *lines, _REMEDY]))
             parents.sire[animals] = parents.dam[animals] = -1

@@ -1,9 +1,11 @@
 """The ordered pedigree with its inbreeding, made once and kept as chunks in the store."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from canonblup.engine.large_arrays import hold
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry
 from canonblup.job.job import Job
@@ -76,14 +78,7 @@ class Animals:
 
     @property
     def descent(self) -> Pedigree:
-        """Who is whose parent, without any precision."""
-        return Pedigree(
-            self.sire,
-            self.dam,
-            np.broadcast_to(1.0, len(self.code)),
-            self.generations,
-            len(self.groups),
-        )
+        return Pedigree.of_parents(self.sire, self.dam, self.generations, len(self.groups))
 
     def relationships(self, use_inbreeding: bool, groups: Groups) -> Pedigree:
         inbred = self.inbreeding if use_inbreeding else np.zeros(len(self.code))
@@ -115,47 +110,45 @@ def _build(job: Job, finder: ParentFinder, last: Entry | None) -> tuple[Animals,
     parents, height = finder.settle()
     groups, count = len(parents.groups), len(height)
     present = np.zeros(count, np.bool_)
-    as_listed = np.concatenate([parents.rows, parents.rowless])
-    present[as_listed] = True
-
+    present[parents.rows] = present[parents.rowless] = True
     code = oldest_first(parents.dam, height)
-    code = code[present[code]]
-    sizes = np.bincount(height[code])[::-1]
-    generations = np.unique(np.cumsum([0, groups, *sizes]))
+    code = code if present.all() else code[present[code]]
+    generations = np.unique(np.cumsum([0, groups, *np.bincount(height[present])[::-1]]))
+    del height, present
     # Indexed by a parent as `Parents` has it: negative numbers count from the end.
     row = np.full(count + groups + 1, -1, np.int32)
     row[count:] = np.arange(groups - 1, -2, -1)
     row[code] = np.arange(groups, groups + len(code), dtype=np.int32)
 
     def after_groups(values: Ints) -> Ints:
-        return np.concatenate([np.full(groups, -1, np.int32), values])
+        return hold(job, np.concatenate([np.full(groups, -1, np.int32), values]))
 
     sire, dam = after_groups(row[parents.sire[code]]), after_groups(row[parents.dam[code]])
-    real = [np.where(parent < groups, np.int32(-1), parent) for parent in (sire, dam)]
-    earlier = _earlier_inbreeding(job, last, row[:count], real[0], real[1]) if last else None
-    animals = Animals(
-        after_groups(code),
-        sire,
-        dam,
-        inbreeding(real[0], real[1], generations, job.threads, earlier),
-        np.concatenate([np.arange(groups, dtype=np.int32), row[as_listed]]),
-        {name: after_groups(values[code]) for name, values in parents.attributes.items()},
-        generations,
-        parents.groups,
-    )
+    attributes = {name: after_groups(values[code]) for name, values in parents.attributes.items()}
+    as_listed = [np.arange(groups, dtype=np.int32), row[parents.rows], row[parents.rowless]]
+    listed, code = hold(job, np.concatenate(as_listed)), after_groups(code)
+    names, found, warnings = parents.groups, parents.problems, parents.warnings
+    del parents, as_listed
+    descent = Pedigree.of_parents(sire, dam, generations, groups)
+    earlier = _earlier_inbreeding(job, last, row[:count], descent) if last else None
+    del row
+    inbred = hold(job, inbreeding(descent, job.tasks, earlier))
+    job.scratch.clear()
+    animals = Animals(code, sire, dam, inbred, listed, attributes, generations, names)
     columns = {name: getattr(animals, name) for name in _COLUMNS} | animals.attributes
-    files = [
-        job.store.write(ROLE, [{n: c[start : start + _CHUNK_ROWS] for n, c in columns.items()}])
+    pieces = (
+        {name: column[start : start + _CHUNK_ROWS] for name, column in columns.items()}
         for start in range(0, max(len(sire), 1), _CHUNK_ROWS)
-    ]
+    )
+    files = list(job.threads.pool.map(lambda piece: job.store.write(ROLE, [piece]), pieces))
     files.append(job.store.write("generations", [{"bound": generations}]))
-    files += problems.store_problems(job.store, parents.problems)
-    return animals, Entry(files, {"groups": parents.groups, "warnings": parents.warnings})
+    files += problems.store_problems(job.store, found)
+    return animals, Entry(files, {"groups": names, "warnings": warnings})
 
 
-def _earlier_inbreeding(job: Job, last: Entry, row_of: Ints, sire: Ints, dam: Ints) -> Floats:
+def _earlier_inbreeding(job: Job, last: Entry, row_of: Ints, pedigree: Pedigree) -> Floats:
     """By row: F in the `last` pedigree if the animal had the same parents there, and else NaN."""
-    files, earlier = last.of(ROLE), np.full(len(sire), np.nan)
+    files, earlier = last.of(ROLE), np.full(len(pedigree), np.nan)
     # By row there: the row here, -1 for a group or an unknown parent, and -2 if it has gone.
     now = np.concatenate(
         [*(job.store.arrays(file, ["code"])["code"] for file in files), [-1]], dtype=np.int32
@@ -166,14 +159,23 @@ def _earlier_inbreeding(job: Job, last: Entry, row_of: Ints, sire: Ints, dam: In
         then = job.store.arrays(file, ["sire", "dam", "inbreeding"])
         rows = now[first : first + file.rows]
         at = np.flatnonzero(rows >= 0)
-        at = at[(now[then["sire"][at]] == sire[rows[at]]) & (now[then["dam"][at]] == dam[rows[at]])]
+        for role, parents in (("sire", pedigree.sire), ("dam", pedigree.dam)):
+            parent = parents[rows[at]]
+            at = at[now[then[role][at]] == np.where(parent < pedigree.groups, -1, parent)]
         earlier[rows[at]], first = then["inbreeding"][at], first + file.rows
     return earlier
 
 
 def _load(job: Job, entry: Entry) -> Animals:
-    chunks = [job.store.arrays(file) for file in entry.of(ROLE)]
-    columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    files, columns, first = entry.of(ROLE), dict[str, Any](), 0
+    rows = sum(file.rows for file in files)
+    for file, chunk in zip(files, map(job.store.arrays, files), strict=True):
+        for name, values in chunk.items():
+            if name not in columns:
+                columns[name] = np.empty(rows, values.dtype)
+            columns[name][first : first + file.rows] = values
+        first += file.rows
+    columns = {name: hold(job, columns.pop(name)) for name in list(columns)}
     code, sire, dam, inbred, listed = (columns.pop(name) for name in _COLUMNS)
     generations = np.array(job.store.arrays(entry.of("generations")[0])["bound"])
     return Animals(code, sire, dam, inbred, listed, columns, generations, entry.facts["groups"])

@@ -39,9 +39,8 @@ class Controlled:
 
 
 def streamed(job: Job, tiles: list[TileFiles]) -> Streamed:
-    return Streamed(
-        tiles, job.threads.pool, sum(tile.nbytes for tile in tiles) < job.budget.usable / 3
-    )
+    fit = sum(tile.nbytes for tile in tiles) < job.budget.usable / 3
+    return Streamed(tiles, job.tasks, fit and not job.tasks.remote)
 
 
 class Control:

@@ -114,7 +114,7 @@ class _Builder:
 
     def build(self) -> System:
         file, data, given = self._file, self._data, self._given
-        full = data.animals.relationships(file.spec.pedigree.inbreeding, data.groups)
+        full = data.pedigree
         kept = self._irreducible(full) if self._options.reduced else None
         values, lasting = self._add_animals(full, kept)
         for effect in file.fixed:

@@ -1,47 +1,98 @@
-"""The animals' solutions in the user's units, and the table of breeding values."""
+"""The animals' solutions in the user's units."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from canonblup.io.model.file import ModelFile
+from canonblup.io.store.store import Files
+from canonblup.job.job import Job
+from canonblup.job.tasks import Tasks
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.pedigree.genes import inherit
-from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
-from canonblup.stages.solve.stage import Solutions
+from canonblup.stages.routing import Routed, route
+from canonblup.stages.solve.solutions import Solutions, stored_rows
 
-SLICE_ROWS = 500_000
+SLICE_ROWS = 250_000  # of four coordinates
+_MOST_SLICES = 128  # each reads a piece of every partition's file
+
+
+class Places(NamedTuple):
+    """Of some animals in a list of them."""
+
+    kept: Any  # by code, then -1
+    of_held: Ints  # by row that the driver holds
+    bounds: Ints  # of the list's slices
 
 
 @dataclass(frozen=True)
-class AnimalValues:
-    """Indexed by the rows of `Data.animals`, groups included."""
+class Coordinates:
+    """The animals' solutions, wherever they lie. Rows are those of `Data.animals`."""
 
-    coordinates: Floats
-    loading: Floats  # to the genetic columns
+    tasks: Tasks
+    files: Files
+    data: Data
+    solved: Solutions
+
+    def places(self, rows: Ints) -> Places:
+        """No row may be listed twice."""
+        code, groups = self.data.animals.code, len(self.data.animals.groups)
+        place_of = np.full(len(self.data.row_of) + 1, -1, np.int32)
+        place_of[code[rows]] = np.arange(len(rows), dtype=np.int32)
+        place_of[-1] = -1  # groups have no code
+        of_held = place_of[code if self.solved.rows is None else code[self.solved.rows]]
+        of_held[rows[rows < groups]] = np.flatnonzero(rows < groups)
+        length = max(4 * SLICE_ROWS // max(self.solved.width, 4), len(rows) // _MOST_SLICES)
+        bounds = np.append(np.arange(0, len(rows), length), len(rows))
+        return Places(self.tasks.keep(place_of)[0], of_held, bounds)
+
+    def routed(self, places: Places) -> list[Routed]:
+        stored = [stored_rows(self.files, file, places.kept) for file in self.solved.stored]
+        held = [lambda: (places.of_held, self.solved.blocks[ANIMALS])]
+        return route(self.tasks, "order-solutions", places.bounds, stored, held)
+
+    def take(self, rows: Ints | slice) -> Floats:
+        """On the driver. A slice must be of the rows that it holds."""
+        if self.solved.rows is None or isinstance(rows, slice):
+            return self.solved.blocks[ANIMALS][rows]
+        slices, width = self.routed(self.places(rows)), self.solved.width
+        return np.vstack([np.empty((0, width)), *(piece.numbers(width) for piece in slices)])
+
+    def mean(self, rows: Ints) -> Floats:
+        task, slices = partial(_total, self.solved.width), self.routed(self.places(rows))
+        mean: Floats = np.sum(list(self.tasks.map("base", task, slices)), axis=0) / len(rows)
+        return mean
+
+
+def _total(width: int, piece: Routed) -> Floats:
+    total: Floats = piece.numbers(width).sum(axis=0)
+    return total
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From an animal's coordinates to the genetic columns."""
+
+    loading: Floats
     columns: list[str]
     pinned: Floats  # taken from every genetic value, and owed to the fixed effects
     base: Floats  # taken as well
 
-    def genetic(self, rows: Ints | slice, count: int | None = None) -> Floats:
+    def genetic(self, coordinates: Floats, count: int | None = None) -> Floats:
         """The first `count` columns x rows."""
-        picked = (
-            self.coordinates[rows] if isinstance(rows, slice) else self.coordinates.take(rows, 0)
-        )
-        values: Floats = self.loading[:count] @ picked.T
+        values: Floats = self.loading[:count] @ coordinates.T
         values -= (self.pinned + self.base)[:count, None]
         return values
 
-    def index(self, weights: Mapping[str, float]) -> Floats:
-        """The weighted sum of the genetic columns, for every row."""
+    def index(self, weights: Mapping[str, float], coordinates: Floats) -> Floats:
+        """The weighted sum of the genetic columns."""
         vector = np.array([weights.get(name, 0.0) for name in self.columns])
-        index: Floats = self.coordinates @ (vector @ self.loading)
+        index: Floats = np.einsum("ij,j->i", coordinates, vector @ self.loading)
         index -= vector @ (self.pinned + self.base)
         return index
 
@@ -51,16 +102,25 @@ class AnimalValues:
         return dict(zip(self.columns, np.linalg.norm(self.loading, axis=1).tolist(), strict=True))
 
 
-def animal_values(file: ModelFile, data: Data, system: System, solved: Solutions) -> AnimalValues:
-    coordinates, loading = system.model.part(solved.x, ANIMALS), system.values
+class AnimalValues(NamedTuple):
+    coordinates: Coordinates
+    scale: Scale
+
+    def genetic(self, rows: Ints | slice, count: int | None = None) -> Floats:
+        return self.scale.genetic(self.coordinates.take(rows), count)
+
+
+def animal_values(job: Job, data: Data, system: System, solved: Solutions) -> AnimalValues:
     if system.kept is not None:
-        coordinates = _with_non_parents(coordinates, data, system, solved)
+        everybody = _with_non_parents(solved.blocks[ANIMALS], data, system, solved)
+        solved = Solutions([everybody, *solved.blocks[1:]], solved.eliminated)
+    coordinates, loading = Coordinates(job.tasks, job.store.files, data, solved), system.values
     pinned, base = np.zeros((2, len(loading)))
-    if (weights := system.origin(file, data)) is not None:
-        pinned = np.sum(weights @ coordinates[: system.groups.count] * loading, axis=1)
+    if (weights := system.origin(job.model, data)) is not None:
+        pinned = np.sum(weights @ coordinates.take(slice(system.groups.count)) * loading, axis=1)
     if data.base is not None:
-        base = loading @ coordinates.mean(axis=0, where=data.base[:, None]) - pinned
-    return AnimalValues(coordinates, loading, file.genetic_columns, pinned, base)
+        base = loading @ coordinates.mean(np.flatnonzero(data.base)) - pinned
+    return AnimalValues(coordinates, Scale(loading, job.model.genetic_columns, pinned, base))
 
 
 def _with_non_parents(kept_rows: Floats, data: Data, system: System, solved: Solutions) -> Floats:
@@ -75,21 +135,3 @@ def _with_non_parents(kept_rows: Floats, data: Data, system: System, solved: Sol
         coordinates[rows] = own
     inherit(system.pedigree, coordinates, ~kept, model.inherited)
     return coordinates
-
-
-def breeding_value_tables(
-    data: Data, values: AnimalValues, further: Mapping[str, Floats]
-) -> Iterator[Any]:
-    """Arrow tables in the order of the user's pedigree. `further` columns are indexed by row."""
-    animals, listed = data.animals, data.animals.shown
-    if not len(listed):
-        yield pa.schema({"animal": pa.string(), "inbreeding": pa.float64()}).empty_table()
-    genotyped = np.zeros(len(animals.code), np.bool_)
-    genotyped[data.genotypes.step.core.genotyped if data.genotypes else []] = True
-    labels = data.books[ANIMAL_BOOK].take_slices(animals.code, listed, SLICE_ROWS)
-    for start, names in zip(range(0, len(listed), SLICE_ROWS), labels, strict=True):
-        rows, columns = listed[start : start + SLICE_ROWS], {"animal": names.cast(pa.string())}
-        columns |= dict(zip(values.columns, values.genetic(rows), strict=True))
-        columns["inbreeding"] = animals.inbreeding[rows]
-        columns |= {"genotyped": genotyped[rows]} if data.genotypes else {}
-        yield pa.table(columns | {name: column[rows] for name, column in further.items()})

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from canonblup.io.model.file import ModelFile
-from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.curves import Columns, Given, Legendre, Spline
 from canonblup.stages.prepare.data import Data
-from canonblup.stages.publish.animals import AnimalValues
 from canonblup.stages.publish.effects import level_labels
 from canonblup.stages.publish.fixed import Estimates, observed_levels
 from canonblup.stages.publish.variances import variances
@@ -81,15 +80,15 @@ def variance_curves(
 
 
 def animal_curves(
-    model: ModelFile, data: Data, values: AnimalValues, best: dict[str, tuple[Ints, list[str]]]
+    model: ModelFile, data: Data, best: dict[str, tuple[list[str], dict[str, Floats]]]
 ) -> list[dict[str, Any]]:
-    """For each genetic effect and trait. `best` has the top rows and IDs of each output."""
+    """For each genetic effect and trait. `best` has each output's top IDs, and their columns."""
     found, drawn = [], _drawn(data)
     for name, effect, trait, total in model.outputs:
         if effect.curve in drawn and not total and trait < _MOST_TRAITS:
-            (curve, x), (rows, animals) = drawn[effect.curve], best[name]
-            columns = [values.columns.index(label) for label in model.labels(effect, (trait,))]
-            heights = curve.at(x) @ values.genetic(rows[:_MOST_ANIMALS])[columns]
+            (curve, x), (animals, columns) = drawn[effect.curve], best[name]
+            labels = model.labels(effect, (trait,))
+            heights = curve.at(x) @ np.array([columns[of][:_MOST_ANIMALS] for of in labels])
             lines = dict(zip(animals, heights.T.tolist(), strict=False))
             found.append({"trait": name} | _lines(model, effect.curve, x, lines))
     return found

@@ -1,6 +1,7 @@
 """The table of all solutions but the breeding values, in the user's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
 from canonblup.stages.publish.animals import SLICE_ROWS, AnimalValues
 from canonblup.stages.publish.fixed import Estimates, by_code, observed_levels, unpaid
-from canonblup.stages.solve.stage import Solutions
+from canonblup.stages.routing import Routed
+from canonblup.stages.solve.solutions import Solutions
 
 _SCHEMA = pa.schema(
     {"effect": pa.string(), "level": pa.string(), "trait": pa.string(), "estimate": pa.float64()}
@@ -28,23 +30,30 @@ def effect_tables(
     values: AnimalValues,
     fixed: Estimates,
 ) -> Iterator[Any]:
-    """Arrow tables, beginning with the `fixed_tables`."""
-    yield from fixed_tables(file, data, fixed)
-    every = tuple(range(len(file.traits)))
-    for effect in file.random:
-        codes = data.census.levels(data.columns.column(effect), effect)
-        if effect is file.permanent:
-            estimates = values.coordinates.take(data.row_of[codes], 0) @ system.lasting.T
-        else:
-            estimates = by_code(data, system, solved, system.block_of(effect))[codes]
-        acts = np.broadcast_to(np.isin(every * effect.terms, effect.traits), estimates.shape)
-        labels = level_labels(data, effect, codes)
-        yield from _long(effect.name, labels, file.labels(effect, every), estimates, acts)
+    """Arrow tables, beginning with the `fixed_tables`. All tasks are done before the first, so a
+    thread may take them."""
+    every, scale, lasting = tuple(range(len(file.traits))), values.scale, list[Routed]()
+    if file.permanent:
+        rows = data.row_of[data.census.levels("animal", file.permanent)]
+        lasting = values.coordinates.routed(values.coordinates.places(rows))
 
+    def random_tables(effect: Effect) -> Iterator[Any]:
+        codes = data.census.levels(data.columns.column(effect), effect)
+        labels, names = level_labels(data, effect, codes), file.labels(effect, every)
+        pieces: Iterable[Floats] = (of.numbers(solved.width) @ system.lasting.T for of in lasting)
+        if effect is not file.permanent:
+            pieces = [by_code(data, system, solved, system.block_of(effect))[codes]]
+        for estimates in pieces:
+            acts = np.broadcast_to(np.isin(every * effect.terms, effect.traits), estimates.shape)
+            yield from _long(effect.name, labels[: len(estimates)], names, estimates, acts)
+            labels = labels[len(estimates) :]
+
+    tables = [fixed_tables(file, data, fixed), *map(random_tables, file.random)]
     if count := len(data.animals.groups):
         groups = pl.Series([*data.animals.groups, "(origin)"])
-        estimates = np.vstack([values.genetic(slice(count)).T, unpaid(file, data, values.pinned)])
-        yield from _long(GROUP_EFFECT, groups, values.columns, estimates, np.isfinite(estimates))
+        estimates = np.vstack([values.genetic(slice(count)).T, unpaid(file, data, scale.pinned)])
+        tables.append(_long(GROUP_EFFECT, groups, scale.columns, estimates, np.isfinite(estimates)))
+    return chain(*tables)
 
 
 def fixed_tables(file: ModelFile, data: Data, fixed: Estimates) -> Iterator[Any]:
@@ -76,7 +85,7 @@ def level_labels(data: Data, effect: Effect, codes: Ints) -> pl.Series:
 def _long(
     effect: str, levels: pl.Series, traits: list[str], estimates: Floats, shown: Flags
 ) -> Iterator[Any]:
-    step = SLICE_ROWS // len(traits)
+    step = max(2 * SLICE_ROWS // len(traits), 1)
     for start in range(0, len(levels), step):
         level, trait = np.nonzero(shown[start : start + step])
         columns = [

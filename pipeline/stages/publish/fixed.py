@@ -15,7 +15,7 @@ from canonblup.solvers.model.curves import Given
 from canonblup.stages.ingest.records import GRANDSIRE
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
-from canonblup.stages.solve.stage import Solutions
+from canonblup.stages.solve.solutions import Solutions
 
 Estimates = dict[str, Floats]  # by effect: terms x codes x traits
 
@@ -51,7 +51,7 @@ def by_code(data: Data, system: System, solved: Solutions, b: int) -> Floats:
     """A block's solutions, with those of its absorbed levels, as codes x its outputs."""
     source, loading = system.sources[b], system.model.blocks[b].loading
     estimates = np.zeros((len(data.census.in_use(source.column, source.effect)), len(loading)))
-    estimates[source.codes] = system.model.part(solved.x, b) @ loading.T
+    estimates[source.codes] = solved.blocks[b] @ loading.T
     if source.effect is data.absorbed:
         for absorbed, solutions in solved.eliminated.absorbed:
             estimates[absorbed] = solutions

@@ -13,7 +13,7 @@ from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.genotypes import Genotypes
 from canonblup.stages.prepare.system import System
 from canonblup.stages.publish.animals import AnimalValues
-from canonblup.stages.solve.stage import Solutions
+from canonblup.stages.solve.solutions import Solutions
 
 _ANIMALS, _PAIRS = 120, 1200  # whose relationships are drawn
 _WINDOWS, _MOST_TRAITS = 400, 12
@@ -24,14 +24,14 @@ def marker_table(
 ) -> pl.DataFrame:
     """An effect is that of one more copy of the counted allele."""
     model, per_copy = system.model, genotypes.step.coding.per_copy
-    effects = model.part(solved.x, system.markers)
+    effects = solved.blocks[system.markers]
     if term := genotypes.step.rank_one:
         # The solutions are W' inv(G*) u only if the negative constant is left out of G*.
-        own = values.coordinates[genotypes.step.core.genotyped, : model.inherited]
+        own = values.coordinates.take(genotypes.step.core.genotyped)[:, : model.inherited]
         effects = effects + np.outer(term.markers, term.samples @ own)
-    effects = effects[:-1] @ values.loading[:, : model.inherited].T
+    effects = effects[:-1] @ values.scale.loading[:, : model.inherited].T
     table = genotypes.markers.rename({"counted": "allele", "other": "other_allele"})
-    columns = dict(zip(values.columns, effects.T * per_copy + 0.0, strict=True))
+    columns = dict(zip(values.scale.columns, effects.T * per_copy + 0.0, strict=True))
     return (
         table.select(*MARKER_COLUMNS).with_columns(**columns).hstack(table.select(*MARKER_DETAILS))
     )
@@ -46,7 +46,9 @@ def genotype_facts(data: Data, values: AnimalValues | None = None) -> dict[str, 
         facts["genotypes"] = dict(genotypes.facts)
         if values:
             means = values.genetic(genotypes.step.core.genotyped).mean(axis=1)
-            facts["genotypes"]["means"] = dict(zip(values.columns, means.tolist(), strict=True))
+            facts["genotypes"]["means"] = dict(
+                zip(values.scale.columns, means.tolist(), strict=True)
+            )
     return facts
 
 
@@ -71,7 +73,7 @@ def _relationships(job: Job, data: Data, genotypes: Genotypes) -> dict[str, Any]
     ]
     some = np.unique(np.append(some, parents[parents >= 0][: _ANIMALS // 2]))
     a, b = (genotypes.facts["tuning"] or {"a": 0.0, "b": 1.0}).values()
-    tiles = Streamed(genotypes.tiles, job.threads.pool, kept=False)
+    tiles = Streamed(genotypes.tiles, job.tasks, kept=False)
     genomic = a + b * products(tiles, genotypes.untuned, some, count)
     expected = np.hstack(
         [

@@ -1,6 +1,6 @@
 """Condenses a result into the few kilobytes of plain data from which the report is drawn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from canonblup.stages.publish.animals import AnimalValues
 from canonblup.stages.publish.curves import animal_curves, fixed_curves, variance_curves
 from canonblup.stages.publish.effects import fixed_tables
 from canonblup.stages.publish.fixed import Estimates
-from canonblup.stages.publish.tally import Tally
+from canonblup.stages.publish.listing import Listing
 from canonblup.stages.publish.variances import variances
 
 _SLICE_ROWS = 16_384  # a slice's columns stay in the cache
@@ -31,13 +31,12 @@ _INBREEDING_CLASSES = (0.03125, 0.0625, 0.125, 0.25)
 
 
 def overview(
-    job: Job, data: Data, values: AnimalValues, further: Mapping[str, Floats], fixed: Estimates
+    job: Job, data: Data, values: AnimalValues, listing: Listing, fixed: Estimates
 ) -> dict[str, Any]:
-    """`further` columns are indexed by row, as in `breeding_value_tables`."""
     given = {part.name: np.array(part.given) for part in components(job.model)}
     found = data_overview(job, data) | model_overview(job, data, given, fixed)
     if job.model.genetic:
-        return found | _animals(job, data, values, further)
+        return found | _animals(job.model, data, values, listing)
     effects = pl.DataFrame(pa.concat_tables(fixed_tables(job.model, data, fixed)))
     return found | small_effects(job.model, effects)
 
@@ -65,61 +64,47 @@ def model_overview(
 
 
 def _animals(
-    job: Job, data: Data, values: AnimalValues, further: Mapping[str, Floats]
+    model: ModelFile, data: Data, values: AnimalValues, listing: Listing
 ) -> dict[str, Any]:
-    outputs, named = job.model.genetic_outputs, data.animals.named
-    years, year_of = birth_years(data, job.model.spec.pedigree.date_format)
-    plain = {"inbreeding": data.animals.inbreeding, **further}
-    ranked = [name for name in further if name == "index"] + outputs
-    tallies = {name: Tally(len(years), name in ranked) for name in (*outputs, *plain)}
-
-    def columns(rows: Ints | slice) -> dict[str, Floats]:
-        genetic = dict(zip(outputs, values.genetic(rows, len(outputs)), strict=True))
-        found = genetic | {name: column[rows] for name, column in plain.items()}
-        if (shown := named(rows)).all():
-            return found
-        return {name: np.where(shown, column, np.nan) for name, column in found.items()}
-
-    for rows in _slices(data):
-        for name, column in columns(rows).items():
-            tallies[name].survey(column, rows.start)
-    born = np.zeros(len(years) + 1, np.int64)
-    for rows in _slices(data):
-        cohort = year_of(rows)
-        sizes = np.bincount(cohort, minlength=len(born))
-        born += sizes
-        born[-1] -= np.count_nonzero(~named(rows))
-        for name, column in columns(rows).items():
-            tallies[name].count(column, cohort, sizes)
-
-    extremes = [rows for name in ranked for rows in tallies[name].extremes().values()]
-    chosen = np.unique(np.concatenate(extremes))
+    outputs, ranked, ranges = model.genetic_outputs, listing.columns.ranked, listing.ranges
+    years, year_of = birth_years(data, model.spec.pedigree.date_format)
+    shown = data.animals.shown
+    ends = {
+        name: {end: shown[at] for end, at in ranges[name].extremes().items()} for name in ranked
+    }
+    chosen = np.unique(np.concatenate([rows for of in ends.values() for rows in of.values()]))
     known = dict(zip(chosen.tolist(), _identities(data, chosen), strict=True))
+    further = {name: column[chosen] for name, column in listing.further.items()}
+    of_chosen = listing.columns.of(values.coordinates.take(chosen), further)
+
+    def columns(rows: Ints) -> dict[str, Floats]:
+        return {name: column[np.searchsorted(chosen, rows)] for name, column in of_chosen.items()}
 
     def ranking(name: str, rows: Ints) -> list[dict[str, Any]]:
         beside = ranked if len(outputs) <= _MOST_SIDE_BY_SIDE else [name, "index"]
         wanted = {*beside, f"{name}_reliability", "inbreeding"}
-        shown = {n: pl.Series(c, nan_to_null=True) for n, c in columns(rows).items() if n in wanted}
+        found = {n: pl.Series(c, nan_to_null=True) for n, c in columns(rows).items() if n in wanted}
         return [
             known[row]
-            | {"born": [*years, None][cohort], "values": {n: c[k] for n, c in shown.items()}}
+            | {"born": [*years, None][cohort], "values": {n: c[k] for n, c in found.items()}}
             for k, (row, cohort) in enumerate(zip(rows.tolist(), year_of(rows), strict=True))
         ]
 
-    highest = {name: tallies[name].extremes()["highest"] for name in outputs}
-    best = {name: (rows, [known[row]["animal"] for row in rows]) for name, rows in highest.items()}
+    highest = {name: ends[name]["highest"] for name in outputs}
+    best = {name: ([known[r]["animal"] for r in at], columns(at)) for name, at in highest.items()}
+    counts, born = listing.counts, listing.counts["inbreeding"].sizes
     return {
-        "animal_curves": animal_curves(job.model, data, values, best),
-        "distributions": {name: tally.distribution() for name, tally in tallies.items()},
+        "animal_curves": animal_curves(model, data, best),
+        "distributions": {name: of.distribution(ranges[name]) for name, of in counts.items()},
         "trends": {
             "years": years,
             "animals": born[:-1].tolist(),
             "undated": int(born[-1]),
-            "means": {name: tally.trend() for name, tally in tallies.items()},
+            "means": {name: of.trend() for name, of in counts.items()},
         },
         "top": {
-            name: {end: ranking(name, rows) for end, rows in tallies[name].extremes().items()}
-            for name in ranked
+            name: {end: ranking(name, rows) for end, rows in of.items()}
+            for name, of in ends.items()
         },
     }
 

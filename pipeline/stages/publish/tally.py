@@ -1,5 +1,9 @@
-"""The distribution, the trend and the extremes of one output column, from two sweeps of slices."""
+"""The distribution, the trend and the extremes of one output column.
 
+Each slice of the animals gives a `Range`, and then `Counts` within the range of all. Both add up.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,78 +13,95 @@ from canonblup.solvers.kernels.compiled import Floats, Ints
 _BINS, _TOP = 40, 10
 
 
+@dataclass(frozen=True)
 class _Highest:
-    """Of equal values, the earlier row wins."""
+    """Of equal values, the earlier place wins."""
 
-    def __init__(self) -> None:
-        self.rows: Ints = np.zeros(0, np.int64)
-        self._values: Floats = np.zeros(0)
+    places: Ints
+    values: Floats
 
-    def offer(self, values: Floats, first: int) -> None:
-        at = np.flatnonzero(values > (self._values[-1] if len(self.rows) == _TOP else -np.inf))
-        if len(at) > _TOP:
-            at = at[values[at] >= np.partition(values[at], -_TOP)[-_TOP]]
-        rows, values = np.append(self.rows, first + at), np.append(self._values, values[at])
-        kept = np.argsort(-values, kind="stable")[:_TOP]
-        self.rows, self._values = rows[kept], values[kept]
+    @classmethod
+    def of(cls, places: Ints, values: Floats) -> "_Highest":
+        least = np.partition(values, -_TOP)[-_TOP] if len(values) > _TOP else -np.inf
+        at = np.flatnonzero(values >= least)
+        at = at[np.argsort(-values[at], kind="stable")[:_TOP]]
+        return cls(places[at], values[at])
+
+    def __add__(self, later: "_Highest") -> "_Highest":
+        return self.of(np.append(self.places, later.places), np.append(self.values, later.values))
 
 
-class Tally:
-    """Give every slice to `survey`, and then every slice to `count`. NaN is left out."""
+@dataclass(frozen=True)
+class Range:
+    count: int
+    total: float
+    least: float
+    most: float
+    highest: _Highest
+    lowest: _Highest
 
-    def __init__(self, years: int, ranked: bool) -> None:
-        self._ranked, self._highest, self._lowest = ranked, _Highest(), _Highest()
-        self._known, self._sum, self._squares = 0, 0.0, 0.0
-        self._least, self._most = np.inf, -np.inf
-        self._bins = np.zeros(_BINS + 1, np.int64)  # the last holds only the maximum
-        self._cohort_sums, self._cohort_sizes = np.zeros((2, years + 1))
+    @classmethod
+    def of(cls, values: Floats, first: int, ranked: bool) -> "Range":
+        """`first` is the slice's place among all animals. NaN is left out."""
+        places = np.arange(first, first + len(values))
+        if not np.isfinite(values.sum()):
+            places, values = places[np.isfinite(values)], values[np.isfinite(values)]
+        ends = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        some = values[: len(values) * ranked]
+        extremes = _Highest.of(places, some), _Highest.of(places, -some)
+        return cls(len(values), float(values.sum()), *ends, *extremes)
 
-    def survey(self, values: Floats, first: int) -> None:
-        if self._ranked:
-            self._highest.offer(values, first)
-            self._lowest.offer(-values, first)
-        if not np.isfinite(total := values.sum()):
-            values = values[np.isfinite(values)]
-            total = values.sum()
-        self._known += len(values)
-        self._sum += float(total)
-        self._least = float(values.min(initial=self._least))
-        self._most = float(values.max(initial=self._most))
+    def __add__(self, later: "Range") -> "Range":
+        ends = min(self.least, later.least), max(self.most, later.most)
+        extremes = self.highest + later.highest, self.lowest + later.lowest
+        return Range(self.count + later.count, self.total + later.total, *ends, *extremes)
 
-    def count(self, values: Floats, cohort: Ints, sizes: Ints) -> None:
-        """`sizes` counts the slice's animals by cohort."""
-        sums = np.bincount(cohort, values, len(sizes))
-        if not np.isfinite(sums).all():
-            known = np.isfinite(values)
-            values, cohort = values[known], cohort[known]
-            sums = np.bincount(cohort, values, len(sizes))
-            sizes = np.bincount(cohort, minlength=len(sizes))
-        self._cohort_sums += sums
-        self._cohort_sizes += sizes
-        if len(values):
-            centred = values - self._sum / self._known
-            self._squares += float(np.einsum("i,i", centred, centred))
-            place = np.subtract(values, self._least, out=centred)
-            place *= _BINS / max(self._most - self._least, 1e-300)
-            self._bins += np.bincount(place.astype(np.intp), minlength=_BINS + 1)
+    @property
+    def mean(self) -> float:
+        return self.total / max(self.count, 1)
 
-    def distribution(self) -> dict[str, Any] | None:
+    def extremes(self) -> dict[str, Ints]:
+        """Places, from the most extreme on."""
+        return {"highest": self.highest.places, "lowest": self.lowest.places}
+
+
+@dataclass(frozen=True)
+class Counts:
+    squares: float  # about the mean
+    bins: Ints  # the last holds only the maximum
+    sums: Floats  # by cohort
+    sizes: Ints
+
+    @classmethod
+    def of(cls, values: Floats, cohort: Ints, cohorts: int, within: Range) -> "Counts":
+        if not np.isfinite(values.sum()):
+            cohort, values = cohort[np.isfinite(values)], values[np.isfinite(values)]
+        centred = values - within.mean
+        squares = float(np.einsum("i,i", centred, centred))
+        place = np.subtract(values, within.least, out=centred)
+        place *= _BINS / max(within.most - within.least, 1e-300)
+        bins = np.bincount(place.astype(np.intp), minlength=_BINS + 1)
+        sums = np.bincount(cohort, values, cohorts).astype(float)
+        return cls(squares, bins, sums, np.bincount(cohort, minlength=cohorts))
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def distribution(self, within: Range) -> dict[str, Any] | None:
         """`counts` are of equal classes from `least` to `most`."""
-        if not self._known:
+        if not within.count:
             return None
         return {
-            "mean": self._sum / self._known,
-            "deviation": (self._squares / self._known) ** 0.5,
-            "least": self._least,
-            "most": self._most,
-            "counts": [*self._bins[:-2].tolist(), int(self._bins[-2:].sum())],
+            "mean": within.mean,
+            "deviation": (self.squares / within.count) ** 0.5,
+            "least": within.least,
+            "most": within.most,
+            "counts": [*self.bins[:-2].tolist(), int(self.bins[-2:].sum())],
         }
 
     def trend(self) -> list[float | None]:
         """The mean by birth year."""
-        cohorts = zip(self._cohort_sums.tolist(), self._cohort_sizes.tolist(), strict=True)
+        cohorts = zip(self.sums.tolist(), self.sizes.tolist(), strict=True)
         return [total / size if size else None for total, size in cohorts][:-1]
-
-    def extremes(self) -> dict[str, Ints]:
-        """Rows, from the most extreme on."""
-        return {"highest": self._highest.rows, "lowest": self._lowest.rows}

@@ -2,24 +2,24 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
+from canonblup.job.memory import release_freed
 from canonblup.job.options import MAX_PASSES
 from canonblup.solvers.iteration.driver import Ending, Round, Settings, Solver
 from canonblup.solvers.iteration.rounds import Spectrum
-from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.kernels.compiled import Ints
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.partitions.partitions import PartitionsLostError
-from canonblup.solvers.passes.equations import Eliminated
-from canonblup.solvers.passes.quantities import Vector
 from canonblup.stages.partition import Partitioned
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
-from canonblup.stages.solve.saved import Saved, Start
+from canonblup.stages.solve.saved import Saved
+from canonblup.stages.solve.solutions import Solutions
 
 _CHECKPOINT_SECONDS = 5.0  # between checkpoints, at least
 _WORK_PER_SAVING = 40  # times as long as a checkpoint takes
@@ -28,13 +28,8 @@ _CHEAP_SECONDS = 60.0  # of lost work; so much is repeated, which gives the same
 
 
 @dataclass(frozen=True)
-class Solutions:
-    x: Floats
-    eliminated: Eliminated
-
-
-@dataclass(frozen=True)
-class Solved(Solutions):
+class Solved:
+    solutions: Solutions
     ending: Ending
     passes: int
     start: str
@@ -47,7 +42,7 @@ def settings(job: Job) -> Settings:
 
 
 def solve(job: Job, data: Data, system: System, parts: Partitioned, problem: str) -> Solved:
-    saved = Saved(job.store, job.threads, system, data, job.model.traits, problem)
+    saved = Saved(job.store, job.tasks, parts.equations, system, data, job.model.traits, problem)
     solved = parts.attempt(_Solve(job, saved, parts).run)
     if (ending := solved.ending).failure:
         remedy = "Raise --max-passes or --tolerance; the next run goes on from here."
@@ -105,7 +100,7 @@ def solve_unsaved(job: Job, parts: Partitioned) -> Solutions:
     ending = solver.solve_records(x, MAX_PASSES, Spectrum(), lambda _: None)
     if ending.failure:
         raise NotConvergedError(ending.failure)
-    return Solutions(parts.gather(x), ending.eliminated)
+    return Solutions.of(parts.equations.model, parts.gather(x), ending.eliminated)
 
 
 class _Solve:
@@ -117,7 +112,9 @@ class _Solve:
     def run(self) -> Solved:
         """It is called again after the loss of a worker."""
         job, equations = self._job, self._parts.equations
-        self._x, start = self._first_vector()
+        self._saved.tell_codes()
+        self._x, start = self._saved.start(self._start)
+        release_freed()
         equations.passes, self._origin = self._passes_before, self._origin or start.origin
         count = self._saved.system.equations
         log.info("Solving %s equations, starting from: %s", f"{count:,}", start.origin)
@@ -148,30 +145,24 @@ class _Solve:
         if not ending.failure and equations.model.pedigree.fixed_groups:
             self._parts.sites.rest()
             _warn_of_groups(job, self._saved.data.animals.groups, solver.confounded_groups(limit))
-        x = self._parts.gather(self._x)
-        equations.drop(self._x)
+        solutions = Solutions([], ending.eliminated)
         if ending.diverged:
             self._saved.forget()
         elif ending.residual < float("inf"):
-            self._saved.save(x, self._spectrum.condition, finished=not ending.failure)
-        return Solved(x, ending.eliminated, ending, equations.passes, self._origin, engine)
-
-    def _first_vector(self) -> tuple[Vector, Start]:
-        if self._start:
-            self._parts.sites.rest()
-        x, start = self._saved.start(self._start)
-        vector = self._parts.equations.vector(x)
-        if self._start and x is not None:
-            for block in self._parts.equations.coupled.values():
-                block.admit(vector, self._saved.newly_genotyped(self._start))
-        return vector, start
+            solutions = self._saved.save(self._x, self._spectrum.condition, not ending.failure)
+        if job.gathers:
+            solutions = Solutions.of(
+                equations.model, self._parts.gather(self._x), ending.eliminated
+            )
+        equations.drop(self._x)
+        solutions = replace(solutions, eliminated=ending.eliminated)
+        return Solved(solutions, ending, equations.passes, self._origin, engine)
 
     def _usage(self) -> dict[str, float]:
         return self._parts.sites.usage() | {"driver_seconds": time.process_time()}
 
     def _checkpoint(self) -> None:
-        x = self._parts.gather(self._x)
-        self._saved.save(x, self._spectrum.condition, finished=False)
+        self._saved.save(self._x, self._spectrum.condition, finished=False)
 
     def _watch(self, latest: Round) -> None:
         log.info("Pass %d: residual %.1e", latest.passes, latest.residual, extra={"round": latest})

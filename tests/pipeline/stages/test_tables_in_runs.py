@@ -205,6 +205,6 @@ def test_raw_files_give_the_result_of_their_twins(shared, name, trait, pedigree,
 def test_ids_that_are_read_in_pieces(monkeypatch, tmp_path):
     case = population(2, ["groups"], animals=90)
     whole = case.run()
-    monkeypatch.setattr("canonblup.stages.ingest.codebook._SEGMENT", 11)
+    monkeypatch.setattr("canonblup.stages.ingest.parts.ROWS", 11)
     monkeypatch.setattr("canonblup.stages.publish.animals.SLICE_ROWS", 7)
     assert case.run(out=tmp_path).breeding_values.equals(whole.breeding_values)
