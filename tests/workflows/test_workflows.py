@@ -1,10 +1,8 @@
 """The recipes run as they are, on the public interface."""
 
 import ast
-import json
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,45 +10,15 @@ import polars as pl
 import psutil
 import pytest
 import trustme
-from tiers import cases, slow
+from recipes import WORKFLOWS, command, recipe, spoil, summary, values
+from tiers import slow
 
 import canonblup
-
-WORKFLOWS = Path(__file__).resolve().parents[2] / "workflows"
-
-
-def command(name, *arguments):
-    return [sys.executable, WORKFLOWS / f"{name}.py", *map(str, arguments)]
-
-
-def recipe(name, *arguments, status=0, **options):
-    done = subprocess.run(
-        command(name, *arguments), capture_output=True, text=True, check=False, **options
-    )
-    assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
-    return done
-
-
-def values(folder):
-    return pl.read_parquet(folder / "breeding_values.parquet")
-
-
-def summary(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 @pytest.fixture
 def model(tmp_path):
     return Path(canonblup.simulate(animals=600, out=tmp_path / "lake", traits=2))
-
-
-def spoil(model):
-    """One year's records arrive in other units. Returns the file and its sound content."""
-    file = sorted((model.parent / "records").iterdir())[6]
-    sound = pl.read_parquet(file)
-    sound.with_columns(pl.col("trait1") * 10).write_parquet(file)
-    return file, sound
 
 
 @pytest.mark.parametrize("name", ["cluster", "rerun", "scheduled"])
@@ -130,6 +98,7 @@ def test_the_rerun_says_what_it_did():
     assert "0 chunks written" in again
 
 
+@slow
 def test_new_records_do_not_hide_lost_ones_from_the_gate(model, tmp_path):
     recipe("scheduled", model, tmp_path / "root")
     file = sorted((model.parent / "records").iterdir())[6]
@@ -164,13 +133,15 @@ def test_the_local_cluster_gives_the_local_answer(model, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
-@cases("tls", [None, "given", "required"], quick=[1])
+@slow
+@pytest.mark.parametrize("tls", [None, "given", "required"])
 def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path, tls):
     """`sbatch` runs the job's script on this machine, and `scancel` ends it."""
     pytest.importorskip("dask_jobqueue")
     scripts = {
         "sbatch": f'cp "$1" {tmp_path}/job; setsid bash {tmp_path}/job >/dev/null 2>&1 & echo $!',
         "scancel": 'kill -s TERM -- "-$1" 2>/dev/null; true',
+        "squeue": "true",
     }
     for name, line in scripts.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{line}\n")
