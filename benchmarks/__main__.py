@@ -6,7 +6,17 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import against, cluster, convergence, exact, genomic, sampling, speed, testday
+from benchmarks import (
+    against,
+    cluster,
+    convergence,
+    exact,
+    genomic,
+    reruns,
+    sampling,
+    speed,
+    testday,
+)
 from benchmarks.bench import Bench
 
 
@@ -25,7 +35,7 @@ _USUAL = (
     speed.workers,
     cluster.cluster,
     speed.small,
-    speed.rerun,
+    reruns.rerun,
     speed.reliability,
     speed.reml,
     speed.memory,

@@ -31,7 +31,8 @@ _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(status)
 """
 
@@ -47,6 +48,7 @@ class Run:
     disk: float  # GB: the largest fall in free space, so other writers to the disk count too
     summary: dict[str, Any]
     out: Path
+    processor: float  # seconds, of the command's own process
 
     @property
     def passes(self) -> int:
@@ -114,10 +116,10 @@ class Bench:
         if done.returncode:
             failure = NotConverged if "Did not converge" in done.stderr else SystemExit
             raise failure(done.stderr[-2000:])
-        seconds, peak = map(float, done.stdout.split())
+        seconds, peak, processor = map(float, done.stdout.split())
         peak *= 1 if sys.platform == "darwin" else 1024
         summary = json.loads((target / "summary.json").read_text())
-        return Run(seconds, peak / 1e9, (free[0] - min(free)) / 1e9, summary, target)
+        return Run(seconds, peak / 1e9, (free[0] - min(free)) / 1e9, summary, target, processor)
 
     def timed(self, model: Path, *options: object, command: str = "run") -> Run:
         """The median of some cold runs, after one that compiles the kernels."""

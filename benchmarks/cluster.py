@@ -1,4 +1,4 @@
-"""The solve stage on real Dask processes, all on 127.0.0.1."""
+"""Whole runs on real Dask processes, all on 127.0.0.1."""
 
 import json
 import os
@@ -8,47 +8,62 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import psutil
 from distributed import Client
 
-from benchmarks.bench import Bench, Run, alternating, table
+from benchmarks.bench import Bench, Run, table
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 
+class _Shares(NamedTuple):
+    run: Run
+    driver: float  # processor seconds, less those of a tiny run
+    workers: float
+
+
 def cluster(bench: Bench) -> None:
-    model = bench.workload("dairy", 2_000_000)
-    with _running(bench, 1) as small, _running(bench, 2) as large:
-        actions = (partial(bench.once, model, "--scheduler", at) for at in (small, large))
-        columns = alternating(bench.repeats, *actions)
-    one, two = (sorted(runs, key=lambda run: run.solve)[len(runs) // 2] for runs in columns)
-    header = ["Worker processes", "Solve, s", "Passes", "Driver's share of processor time"]
-    header += ["Driver's bytes per animal and round", "Partitions", "Animals in the trunk"]
-    rows = ([n, f"{run.solve:.2f}", run.passes, *_rounds(run)] for n, run in ((1, one), (2, two)))
-    table("`dairy` 2,000,000 on a cluster", header, rows)
-    print(f"\nTwo workers are {one.solve / two.solve:.2f} times as fast as one.")
+    model, tiny, rows = bench.workload("dairy", 3_000_000), bench.workload("dairy", 4000), []
+    for count in (1, 2):
+        with _running(bench, count) as (address, workers):
+            bench.once(bench.workload("dairy", 100_000), "--scheduler", address)  # compiles
+            bench.once(tiny, "--scheduler", address)
+            runs = []
+            for _ in range(bench.repeats if count == 2 else 1):
+                start, whole = (_measure(bench, of, address, workers) for of in (tiny, model))
+                driver, others = whole.driver - start.driver, whole.workers - start.workers
+                runs.append(_Shares(whole.run, driver, others))
+        run, driver, others = sorted(runs, key=lambda of: of.driver / of.workers)[len(runs) // 2]
+        engine = run.summary["engine"]
+        traffic = engine["driver_bytes"] / engine["rounds"] / run.summary["animals"]
+        share = f"{driver / (driver + others):.0%}"
+        rows.append([count, f"{run.seconds:.1f}", f"{driver:.1f}", f"{others:.1f}", share])
+        rows[-1] += [f"{traffic:.1f}", run.stages]
+    header = ["Worker processes", "Seconds", "Driver's processor, s", "Workers', s"]
+    header += ["Driver's share", "Driver's bytes per animal and round", "Seconds by stage"]
+    table("`dairy` 3,000,000 on a cluster, less the start-up", header, rows)
 
 
-def _rounds(run: Run) -> list[str]:
-    """From the engine's totals over the rounds, which leave the set-up out."""
-    if not (engine := run.summary.get("engine")):
-        return ["not reported"] * 4
-    share = engine["driver_seconds"] / (engine["driver_seconds"] + engine["worker_seconds"])
-    traffic = engine["driver_bytes"] / engine["rounds"] / run.summary["animals"]
-    return [f"{share:.0%}", f"{traffic:.1f}", f"{engine['partitions']:,}", f"{engine['trunk']:,}"]
+def _measure(bench: Bench, model: Path, address: str, workers: list[psutil.Process]) -> _Shares:
+    def used() -> float:
+        return sum(sum(worker.cpu_times()[:2]) for worker in workers)
+
+    before, run = used(), bench.once(model, "--scheduler", address)
+    return _Shares(run, run.processor, used() - before)
 
 
 @contextmanager
-def _running(bench: Bench, workers: int) -> Iterator[str]:
-    """The address of a scheduler with this many single-threaded workers."""
+def _running(bench: Bench, workers: int) -> Iterator[tuple[str, list[psutil.Process]]]:
+    """The address of a scheduler, and its single-threaded workers."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=bench.folder)))
         file, log = folder / "scheduler.json", bench.folder / f"cluster-{workers}.log"
         output = stack.enter_context(log.open("w"))
 
-        def start(role: str, *options: object) -> None:
+        def start(role: str, *options: object) -> psutil.Process:
             words = [sys.executable, "-m", "dask", role, "--host", "127.0.0.1", "--no-dashboard"]
             # Even without a dashboard, Dask serves its health checks there.
             words += ["--dashboard-address", "127.0.0.1:0", *map(str, options)]
@@ -57,6 +72,7 @@ def _running(bench: Bench, workers: int) -> Iterator[str]:
             )
             stack.callback(process.wait)
             stack.callback(process.kill)
+            return psutil.Process(process.pid)
 
         def wait_for(condition: Callable[[], bool]) -> None:
             deadline = time.monotonic() + 120
@@ -68,8 +84,8 @@ def _running(bench: Bench, workers: int) -> Iterator[str]:
         start("scheduler", "--port", 0, "--scheduler-file", file)
         wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        for _ in range(workers):
-            start("worker", address, "--no-nanny", "--nthreads", 1, "--local-directory", folder)
+        options = address, "--no-nanny", "--nthreads", 1, "--local-directory", folder
+        started = [start("worker", *options) for _ in range(workers)]
         with Client(address, set_as_default=False) as client:
             wait_for(lambda: len(client.nthreads()) == workers)
-        yield address
+        yield address, started

@@ -1,6 +1,5 @@
 """Time and memory of whole commands."""
 
-import shutil
 from functools import partial
 from pathlib import Path
 from statistics import median as middle
@@ -10,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import baseline
-from benchmarks.bench import Bench, Run, alternating, apart, error, median, table, variant
+from benchmarks.bench import Bench, Run, alternating, apart, error, table, variant
 
 HEADER = ["Run", "Seconds", "Peak GB", "Passes", "Seconds by stage"]
 
@@ -59,14 +58,17 @@ def budget(bench: Bench) -> None:
 
 
 def national(bench: Bench) -> None:
-    _large(bench, "National size", 100_000_000)
+    _large(bench, "National size", 100_000_000, "--memory", "8GB")
 
 
 def _large(bench: Bench, title: str, animals: int, *options: str) -> None:
     bench.once(bench.workload("dairy", 100_000))  # compiles the kernels
-    run = bench.once(bench.workload("dairy", animals), *options)
-    name = f"`dairy` {animals:,}" + (f", `{' '.join(options)}`" if options else "")
-    table(title, [*HEADER, "Peak disk, GB"], [[*row(name, run), f"{run.disk:.1f}"]])
+    runs = {n: bench.once(bench.workload("dairy", n), *options) for n in (animals // 10, animals)}
+    names = (f"`dairy` {count:,}, `{' '.join(options)}`" for count in runs)
+    rows = ([*row(n, run), f"{run.disk:.1f}"] for n, run in zip(names, runs.values(), strict=True))
+    table(title, [*HEADER, "Peak disk, GB"], rows)
+    small, large = (run.summary["seconds"]["pedigree"] for run in runs.values())
+    print(f"\nAt ten times the animals, the pedigree stage took {large / small:.1f} times as long.")
 
 
 def _herd_book(bench: Bench) -> Path:
@@ -77,34 +79,6 @@ def _herd_book(bench: Bench) -> Path:
 def small(bench: Bench) -> None:
     run = bench.timed(_herd_book(bench))
     table("A small case", HEADER, [row("`dairy` 6,000, five traits", run)])
-
-
-def rerun(bench: Bench) -> None:
-    lake = bench.folder / "lake"
-    shutil.rmtree(lake, ignore_errors=True)
-    shutil.copytree(bench.workload("dairy", 2_000_000).parent, lake)
-    model, last, late = (
-        lake / "model.toml",
-        lake / "records/2019.parquet",
-        lake / "records/late.parquet",
-    )
-    records = pl.read_parquet(last)
-    count = pl.scan_parquet(lake / "records").select(pl.len()).collect().item() // 100
-    records.slice(count).write_parquet(last)
-
-    runs: list[tuple[Run, Run, Run]] = []
-    for _ in range(bench.repeats + 1):
-        late.unlink(missing_ok=True)
-        cold, same = bench.once(model), bench.once(model, cold=False)
-        records.head(count).write_parquet(late)
-        runs.append((cold, same, bench.once(model, cold=False)))
-    cold, same, more = (median(list(column[1:])) for column in zip(*runs, strict=True))
-    rows = [
-        [*row(name, run), f"{run.seconds / cold.seconds:.0%}"]
-        for name, run in (("Cold", cold), ("Unchanged", same), ("1% new records", more))
-    ]
-    table("Reruns of `dairy` 2,000,000", [*HEADER, "Of cold"], rows)
-    print(f"\nError of the last rerun: {error(more, bench.exact(model)):.0e}.")
 
 
 def reliability(bench: Bench) -> None:

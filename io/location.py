@@ -137,7 +137,7 @@ class Location:
     def read_into(self, target: memoryview, start: int) -> None:
         """Fills the bytes of `target`, from `start` on."""
         if not self.is_local:
-            target[:] = self.fs.cat_file(self.url, start, start + len(target))
+            target[:] = self.fs.cat_file(self.url, start=start, end=start + len(target))
             return
         with open(self.url, "rb") as file:
             file.seek(start)

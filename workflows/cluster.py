@@ -19,7 +19,6 @@ from contextlib import ExitStack, contextmanager
 from threading import Event, Thread
 from typing import Any
 
-import polars  # noqa: F401  (loaded later, its signal handler would keep Ctrl-C from ending a wait)
 from distributed import LocalCluster, Security, Status
 
 import canonblup

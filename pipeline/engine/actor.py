@@ -1,6 +1,7 @@
 """A worker's side of a cluster."""
 
 import asyncio
+import pickle
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,7 @@ from canonblup.solvers.partitions.partition import Sums
 from canonblup.solvers.partitions.partitions import Exchange, PartitionsLostError, Step
 
 _SHARE = 0.6  # of a worker's memory limit; Dask spills above 0.7, and pauses at 0.8
+_performing = set[object]()
 _hosts = WeakValueDictionary[str, "Host"]()
 
 
@@ -54,11 +56,14 @@ class Call(NamedTuple):
 
 def perform(work: Callable[[], Any]) -> Frames:
     """A task. It returns errors, so that the driver can tell them from the loss of the worker."""
+    _performing.add(mark := object())
     try:
         with storage_errors():
             return pack((work(), None))
     except Exception as error:
         return pack((None, error))
+    finally:
+        _performing.remove(mark)
 
 
 def stay_busy(name: str) -> None:
@@ -84,6 +89,14 @@ class Host:
 
     async def ping(self) -> None:
         return
+
+    async def is_stuck(self) -> bool:
+        """Dask starts no task on a worker whose memory is nearly full, and none will free any."""
+        return get_worker().status.name == "paused" and not _performing
+
+    def perform(self, call: bytes) -> Frames:
+        reply: Frames = pickle.loads(call)
+        return reply
 
     async def deliver(self, transfers: Frames) -> None:
         self._inbox.put(unpack(transfers))
@@ -124,6 +137,7 @@ class Host:
     def close(self) -> None:
         if self._site:
             self._site.close()
+            release_freed()
         self._site = None
 
     @property

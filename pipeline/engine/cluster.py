@@ -15,6 +15,7 @@ from canonblup.engine.spill import SpillingPartition
 from canonblup.engine.workers import Worker, Workers
 from canonblup.io.location import Location
 from canonblup.job.job import log
+from canonblup.job.tasks import outcome_of
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.partitions.partition import Sums
 from canonblup.solvers.partitions.partitions import (
@@ -27,6 +28,7 @@ from canonblup.solvers.partitions.partitions import (
 Outcome = TypeVar("Outcome")
 
 _HURRIED_SECONDS = 1.0
+_PEER_SHARE = 1 / 3  # of Dask's timeout, after which the driver carries a peer's rows
 
 
 @contextmanager
@@ -34,7 +36,7 @@ def open_cluster(scheduler: Any, wait: float | None, probe: Location) -> Iterato
     """Raises InputError unless all workers so far have this release and can read the `probe`."""
     with connect(scheduler) as connection:
         workers = Workers(connection, wait)
-        connection.start(workers.inspect(probe)).result()
+        outcome_of(connection.start(workers.inspect(probe)))
         yield workers
 
 
@@ -75,7 +77,7 @@ class ClusterSites:
 
         future = self._all.connection.start(call())
         try:
-            return future.result(self._limit)
+            return outcome_of(future, self._limit)
         except TimeoutError:
             raise PartitionsLostError from None
         finally:
@@ -126,7 +128,7 @@ class ClusterSites:
 
     def _hold(self, site_of: Ints, sites: Ints) -> None:
         hosts = {s: (w.address, w.key) for s, w in enumerate(self._sites) if s in site_of}
-        patience = self._all.connection.patience / 3
+        patience = _PEER_SHARE * self._all.connection.patience
         self._ask(Host.hold, {s: (site_of, s, hosts, patience) for s in np.unique(sites).tolist()})
 
     def run(

@@ -14,6 +14,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from canonblup.io.errors import InputError
+from canonblup.job.tasks import outcome_of
 
 Outcome = TypeVar("Outcome")
 
@@ -64,7 +65,7 @@ def connect(scheduler: Any) -> Iterator[Connection]:
     logger.addFilter(without_own_errors)
     thread.start()
     try:
-        yield opened.result()
+        yield outcome_of(opened)
     finally:
         stop.set_result(None)
         thread.join(2 * _CLOSING_SECONDS)

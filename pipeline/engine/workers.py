@@ -27,6 +27,7 @@ from canonblup.job.release import BUILD
 from canonblup.solvers.partitions.partitions import MOST_LOSSES, PartitionsLostError
 
 _TICK = 0.25  # seconds between looks at the scheduler's list of workers
+_STUCK = 2.0  # seconds between looks at whether a worker has paused
 _REMINDER = 10.0  # seconds between lines that say what the run waits for
 _MOST_THREADS = 256  # that are asked of an adaptive cluster
 _TASKS_FOR_A_THREAD = 10  # by Dask's defaults, an adaptive cluster adds one for so many
@@ -167,7 +168,7 @@ class Workers:
             worker = min(ready, key=lambda worker: (worker.busy + 1) / worker.threads)
             key, worker.busy = f"{name}-{uuid.uuid4().hex}", worker.busy + 1
             try:
-                task = self._task(call, key, worker.address)
+                task = self._task(call, key, worker)
                 return _outcome(worker, await self._unless_lost(worker, task))
             except PartitionsLostError:
                 log.info("A task of the step %r is done again", name)
@@ -178,12 +179,20 @@ class Workers:
             f"if they ran out of memory, give them more.{self._last_fault}"
         )
 
-    async def _task(self, call: bytes, key: str, address: str) -> Frames:
-        future = self._client.submit(pickle.loads, call, key=key, workers=[address])
+    async def _task(self, call: bytes, key: str, worker: Worker) -> Frames:
+        future = self._client.submit(pickle.loads, call, key=key, workers=[worker.address])
+        done = asyncio.ensure_future(future.result())
         try:
-            reply: Frames = await future
+            while not (await asyncio.wait([done], timeout=_STUCK))[0]:
+                if await self._call(worker, "is_stuck"):
+                    await future.cancel()
+                    done.cancel()
+                    done = asyncio.ensure_future(self.ask(worker, Host.perform, call))
+                    break
+            reply: Frames = await done
             return reply
         finally:
+            done.cancel()
             future.release()
 
     async def _until(self, condition: Callable[[], bool], seconds: float) -> bool:
@@ -308,7 +317,7 @@ class Workers:
         submit(stay_busy, "solve")
         with client.as_current():
             worker.key = worker.tasks[0].key
-            worker.host = Actor(Host, worker.address, worker.key)
+            worker.host = Actor(Host, worker.address, worker.tasks[0].key)
         client.direct_to_workers = self._direct
         try:
             await asyncio.wait_for(self._call(worker, "ping"), self.connection.patience / 3)

@@ -65,10 +65,10 @@ class Tasks:
                 cluster, pool = self._cluster, self._threads.pool
                 running.append(cluster.submit(name, work) if cluster else pool.submit(work))
                 while len(running) > 2 * self.count:
-                    yield running[0].result()
+                    yield outcome_of(running[0])
                     running.popleft()
             while running:
-                yield running[0].result()
+                yield outcome_of(running[0])
                 running.popleft()
         finally:
             if running:
@@ -88,6 +88,13 @@ class Tasks:
         with closing(self.map(name, partial(_each, function), groups)) as outcomes:
             for of_group in outcomes:
                 yield from of_group
+
+
+def outcome_of(future: Future[Outcome], seconds: float | None = None) -> Outcome:
+    """Waits in short steps, since Polars has the system resume a wait that Ctrl-C breaks."""
+    while seconds is None and not wait([future], 0.2).done and not future.cancelled():
+        pass
+    return future.result(seconds)
 
 
 def runs(rows: Iterable[int], enough: int) -> list[slice]:

@@ -21,6 +21,7 @@ from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.model.priors import Factor, Independent
 from canonblup.solvers.partitions.partition import Key, Partition, Sums
 from canonblup.solvers.partitions.partitions import Lent
+from canonblup.solvers.passes.coupled import Arrays
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import Vector
 from canonblup.solvers.pedigree import relationship
@@ -58,6 +59,7 @@ class Coupling:
     def __init__(self, step: SingleStep, equations: Equations, block: int) -> None:
         self.step, self._equations, self._block = step, equations, block
         self._partitions = equations.partitions
+        self.prepared: Arrays | None = None
         self._compacted = [tile.place.compacted(step.coding.values) for tile in step.tiles]
         places = [place for place, _ in self._compacted]
         self.calls = Calls((len(step.core.typed), step.columns - 1), places, self._visit)
@@ -146,7 +148,8 @@ class Coupling:
         return energy
 
     def precondition(self) -> Factor:
-        return deflation(self._equations, self.step, self.calls)
+        factor, self.prepared = deflation(self._equations, self.step, self.calls, self.prepared)
+        return factor
 
     def _trunk_rows(self) -> Floats:
         model = self._partitions.trunk.model

@@ -17,6 +17,7 @@ from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.passes.coupled import Arrays
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.quantities import INFORMATION
 from canonblup.solvers.pedigree.genes import bequeath, inherit
@@ -24,6 +25,7 @@ from canonblup.solvers.pedigree.genes import bequeath, inherit
 SLAB, _LANES = 64, 8  # columns at a time: through the tiles, and through the pedigree
 # Both were tuned on the `genomic` workload. What markers leave takes up much of a move of theirs.
 _USABLE = 0.4
+_STALE = 0.1  # the relative growth of the data from which a sketch is made anew
 _REST = 2.0  # times the last eigenvalue, which the sketch finds too small: for all that follow
 
 
@@ -53,26 +55,36 @@ class Deflation:
         return
 
 
-def deflation(equations: Equations, step: SingleStep, calls: Calls) -> Deflation:
-    """While the owners hold their `Information`."""
+def deflation(
+    equations: Equations, step: SingleStep, calls: Calls, earlier: Arrays | None
+) -> tuple[Deflation, Arrays]:
+    """While the owners hold their `Information`. Also returns the sketch, which is the `earlier`
+    one if the genotypes and the records have grown little since that was made."""
     weights, mean = _information(equations)
-    operator = _Operator(equations, step, calls, weights)
     rank = sketch_rank(len(step.core.typed), step.columns)
-    start = np.random.default_rng(0).standard_normal((step.columns, rank), np.float32)
-    basis = _orthonormal(operator.times(start))[0]
-    del start
-    image = operator.times(basis)
-    values, vectors = np.linalg.eigh(_products(basis, image))
-    kept = values > 1e-6 * values.max(initial=0.0)
-    basis, values = _orthonormal(
-        image @ (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)
-    )
+    extent = np.array([len(step.core.typed), weights.sum(dtype=float), rank])
+    sketch = earlier
+    if not (sketch and np.allclose(sketch["extent"], extent, _STALE)):
+        basis, values = _sketch(_Operator(equations, step, calls, weights), step.columns, rank)
+        sketch = {"basis": basis, "values": values, "extent": extent}
+    basis, values, rank = sketch["basis"], sketch["values"], sketch["extent"][-1]
     scales, rotation = np.linalg.eigh(mean)
     scales = _USABLE * np.maximum(scales, 0.0)
     outside = 1 / (1 + scales * _REST * (values[0] if len(values) == rank else 0.0))
     # Single precision bounds how far the basis may be scaled down.
     within = np.maximum(1 / (1 + np.outer(values, scales)), 1e-5 * outside) - outside
-    return Deflation(basis, rotation, outside, within, np.empty((0, 0), np.float32))
+    return Deflation(basis, rotation, outside, within, np.empty((0, 0), np.float32)), sketch
+
+
+def _sketch(operator: "_Operator", columns: int, rank: int) -> tuple[Singles, Floats]:
+    """The leading eigenvectors, and their values in rising order."""
+    start = np.random.default_rng(0).standard_normal((columns, rank), np.float32)
+    basis = _orthonormal(operator.times(start))[0]
+    del start
+    image = operator.times(basis)
+    values, vectors = np.linalg.eigh(_products(basis, image))
+    kept = values > 1e-6 * values.max(initial=0.0)
+    return _orthonormal(image @ (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32))
 
 
 def _products(left: Singles, right: Singles) -> Floats:

@@ -13,8 +13,12 @@ from canonblup.solvers.model.priors import Factor
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.quantities import Vector
 
+Arrays = dict[str, Any]
+
 
 class Coupled(Protocol):
+    prepared: Arrays | None  # the costly part of its preconditioner, which a later solve may reuse
+
     def settle(self) -> None:
         """After the partitions have their animals."""
 

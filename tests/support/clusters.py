@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 import time
@@ -15,6 +16,21 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
     return found
+
+
+def load_package(client):
+    """So that no limit on waiting has to allow for slow imports."""
+    client.run(pkgutil.resolve_name, "canonblup.engine.actor:Host")
+
+
+def held(client):
+    """For each worker, the partitions that each of its hosts has."""
+
+    def look(dask_worker):
+        hosts = [host for host in dask_worker.state.actors.values() if host]
+        return [sorted(host._site._partitions) if host._site else [] for host in hosts]
+
+    return client.run(look)
 
 
 class Cluster:

@@ -18,6 +18,7 @@ from canonblup.solvers.partitions.partitions import PartitionsLostError
 from canonblup.stages.partition import Partitioned
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
+from canonblup.stages.solve.prepared import kept_preconditioners
 from canonblup.stages.solve.saved import Saved
 from canonblup.stages.solve.solutions import Solutions
 
@@ -124,7 +125,8 @@ class _Solve:
         self._due = time.monotonic() + max(_WORK_PER_SAVING * _SAVING_SECONDS * count, least)
         warm = self._x if start.origin != "zero" else None
         try:
-            solver = Solver(equations, settings(job), self._parts.times, warm)
+            with kept_preconditioners(job.store, self._saved.data, equations):
+                solver = Solver(equations, settings(job), self._parts.times, warm)
             before, passes = self._usage(), equations.passes
             limit = job.options.max_passes or MAX_PASSES
             ending = solver.solve_records(self._x, limit, self._spectrum, self._watch)
@@ -145,17 +147,17 @@ class _Solve:
         if not ending.failure and equations.model.pedigree.fixed_groups:
             self._parts.sites.rest()
             _warn_of_groups(job, self._saved.data.animals.groups, solver.confounded_groups(limit))
+        # First, since a worker that is lost after the saving would leave nothing to start from.
+        whole = self._parts.gather(self._x) if job.gathers else None
         solutions = Solutions([], ending.eliminated)
         if ending.diverged:
             self._saved.forget()
         elif ending.residual < float("inf"):
-            solutions = self._saved.save(self._x, self._spectrum.condition, not ending.failure)
-        if job.gathers:
-            solutions = Solutions.of(
-                equations.model, self._parts.gather(self._x), ending.eliminated
-            )
+            saved = self._saved.save(self._x, self._spectrum.condition, not ending.failure)
+            solutions = replace(saved, eliminated=ending.eliminated)
+        if whole is not None:
+            solutions = Solutions.of(equations.model, whole, ending.eliminated)
         equations.drop(self._x)
-        solutions = replace(solutions, eliminated=ending.eliminated)
         return Solved(solutions, ending, equations.passes, self._origin, engine)
 
     def _usage(self) -> dict[str, float]:

@@ -3,13 +3,13 @@
 import shutil
 
 import numpy as np
-import polars as pl
 import pytest
 import tomli_w
-from tiers import cases
+from stopping import stopped_at
+from tiers import cases, slow
 
 import canonblup
-from populations import covariance, in_order, population
+from populations import covariance, population
 
 SHAPES = [
     ["gaps"],
@@ -143,26 +143,23 @@ UPDATES = [
 def assert_same(herd, rerun, cold):
     """Each may be 0.001 genetic SD from the exact solution."""
     assert herd.error(rerun.breeding_values) < 1e-3
-    assert rerun.breeding_values["animal"].sort().equals(cold.breeding_values["animal"].sort())
-    found = in_order(rerun.breeding_values, cold.breeding_values["animal"])
+    found = rerun.breeding_values
+    assert found["animal"].equals(cold.breeding_values["animal"])
     change = (found.drop("animal") - cold.breeding_values.drop("animal")).drop("inbreeding")
     assert np.abs(change.to_numpy() / herd.deviations()).max() < 2e-3
 
     keys = ["effect", "level", "trait"]
-    effects, expected = rerun.effects.sort(keys), cold.effects.sort(keys)
+    effects, expected = rerun.effects, cold.effects
     assert effects.select(keys).equals(expected.select(keys))
     units = np.sqrt(np.diag(herd.model["residual"]["covariance"])) + herd.deviations()[:2]
     unit = effects["trait"].str.head(2).replace_strict(["y1", "y2"], units)
     apart = (effects["estimate"] - expected["estimate"]).abs() / unit
     assert apart.max() < 0.01, effects.with_columns(cold=expected["estimate"]).filter(apart > 0.01)
 
-    assert rerun.problems.sort(pl.all()).equals(cold.problems.sort(pl.all()))
+    assert rerun.problems.equals(cold.problems)
     for key in ("animals", "records", "equations", "observations", "fingerprints"):
         assert rerun.summary[key] == cold.summary[key], key
-    found, expected = (
-        [w.split("such as")[0] for w in r.summary["warnings"]] for r in (rerun, cold)
-    )
-    assert found == expected
+    assert rerun.summary["warnings"] == cold.summary["warnings"]
 
 
 @cases("seed", range(len(SHAPES)), quick=[4])
@@ -174,6 +171,25 @@ def test_each_rerun_equals_a_cold_run(tmp_path, seed):
             print(update.__name__)
             update(lake)
         assert_same(lake.herd, lake.run(store=tmp_path / "store"), lake.run())
+
+
+@slow
+def test_two_hundred_updates_with_kills(tmp_path):
+    """Every tenth is first run by a command that is killed, at a random one of its lines."""
+    lake, store = Lake(tmp_path, 11, SHAPES[1]), tmp_path / "store"
+    lines = ["Reading", *(f"Stage: {s}" for s in ("pedigree", "chunks", "solve", "publish"))]
+    lines += ["Pass 4", "Checkpoint", "Since the last result"]
+    lake.run(store=store)
+    for step in range(200):
+        lake.pick(UPDATES)(lake)
+        if step % 10 == 0:
+            lake.add_levels()
+            lake.write()
+            command = tmp_path / "model.toml", "--out", tmp_path / "out", "--store", store
+            with stopped_at(lake.pick(lines), *command) as process:
+                process.kill()
+                process.wait()
+        assert_same(lake.herd, lake.run(store=store), lake.run())
 
 
 @cases("features", SHAPES[3::2], quick=[0])

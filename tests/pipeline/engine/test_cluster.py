@@ -2,7 +2,6 @@
 
 import logging
 import os
-import pkgutil
 import signal
 import socket
 import subprocess
@@ -15,7 +14,7 @@ import dask.config
 import numpy as np
 import psutil
 import pytest
-from clusters import Cluster, wait_for
+from clusters import Cluster, held, load_package, wait_for
 from distributed import LocalCluster, Security
 from tiers import cases, slow
 
@@ -134,21 +133,6 @@ def refusal(scheduler, store):
         join_cluster(job)
     assert not list((store / "data").iterdir())
     return str(caught.value)
-
-
-def load_package(client):
-    """So that no limit on waiting has to allow for slow imports."""
-    client.run(pkgutil.resolve_name, "canonblup.engine.actor:Host")
-
-
-def held(client):
-    """For each worker, the partitions that each of its hosts has."""
-
-    def look(dask_worker):
-        hosts = [host for host in dask_worker.state.actors.values() if host]
-        return [sorted(host._site._partitions) if host._site else [] for host in hosts]
-
-    return client.run(look)
 
 
 def is_clean(client):
