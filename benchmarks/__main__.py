@@ -50,6 +50,7 @@ _BY_NAME_ONLY = (
     sampling.agreement,
     sampling.sampling,
     exact.exact,
+    speed.wide,
     speed.budget,
     speed.national,
 )

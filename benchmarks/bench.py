@@ -20,7 +20,7 @@ import numpy as np
 import polars as pl
 import tomli_w
 
-from benchmarks.workloads import genomic, population, testday
+from benchmarks.workloads import genomic, population, routine, testday
 
 Outcome = TypeVar("Outcome")
 
@@ -80,7 +80,7 @@ class Bench:
         name = "-".join([kind, str(animals), *(f"{key}{value}" for key, value in options.items())])
         model = self.folder / name / "model.toml"
         if not model.exists():
-            writers = {"testday": testday.write, "genomic": genomic.write}
+            writers = {"testday": testday.write, "genomic": genomic.write, **routine.WRITERS}
             write = writers.get(kind) or partial(population.write, kind)
             apart(partial(write, animals, folder=model.parent, **options))
         return model

@@ -23,8 +23,8 @@ def finally_or_at_sudden_end(duty: Callable[[], object]) -> Iterator[None]:
 
 
 @contextmanager
-def temporary_folder() -> Iterator[Location]:
-    folder = tempfile.mkdtemp(prefix="canonblup-")
+def temporary_folder(within: str | None = None) -> Iterator[Location]:
+    folder = tempfile.mkdtemp(prefix="canonblup-", dir=within)
     with finally_or_at_sudden_end(lambda: shutil.rmtree(folder, ignore_errors=True)):
         yield Location.of(folder)
 

@@ -135,16 +135,11 @@ def write(
         sire = dam = used = np.full(per, -1)
         if year:
             pool = np.arange(max(0, year - 4) * per, year * per)
-            bulls, cows = pool[male[pool]], pool[~male[pool]]
-            guess = value[bulls, 0] + 0.5 * rng.normal(size=len(bulls))
-            bulls = bulls[np.argsort(-guess)[: max(per // 100, 10)]]
-            use = np.arange(1, len(bulls) + 1) ** -0.7
-            used, dam = rng.choice(bulls, per, p=use / use.sum()), rng.choice(cows, per)
+            used, dam = draws.matings(rng, pool, male, value[:, 0], max(per // 100, 10), per)
             herd[born] = draws.herds_of_calves(rng, herd[dam], herd[born])
             slots = used % len(living), dam % len(living)
             living[born % len(living)] = mate(living, *slots, rng.integers(2**31))
-            sire = np.where(rng.random(per) < 0.10, -1, used)
-            dam = np.where(rng.random(per) < 0.05, -1, dam)
+            sire, dam = draws.as_recorded(rng, used, dam)
         value[born] = merit(living[born % len(living)], effects) - origin
         new = np.union1d(born[rng.random(per) < chance[year]], used[used >= 8 * per])
         new = new[~chosen[new]]

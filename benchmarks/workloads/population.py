@@ -53,6 +53,7 @@ def write(
     lactations: int = 3,
     cohort_per_herd: int = 25,
     extras: bool = False,
+    missing: float = 0.6,
 ) -> Path:
     """Returns the model file. `extras` adds columns for other models, and changes nothing else:
     `region` in the pedigree, and `period` (three years), `season` and `weight` in the records.
@@ -83,15 +84,11 @@ def write(
         value[born] = draws.normal(rng, per, genetic)
         if year:
             pool = np.arange(max(0, year - 4) * per, year * per)
-            bulls, cows = pool[male[pool]], pool[~male[pool]]
-            merit = value[bulls, 0] + 0.5 * rng.normal(size=len(bulls))
-            bulls = bulls[np.argsort(-merit)[: max(per // (25 if beef else 100), 10)]]
-            use = np.arange(1, len(bulls) + 1) ** -0.7
-            sire, true_dam = rng.choice(bulls, per, p=use / use.sum()), rng.choice(cows, per)
+            sires = max(per // (25 if beef else 100), 10)
+            sire, true_dam = draws.matings(rng, pool, male, value[:, 0], sires, per)
             herd[born] = draws.herds_of_calves(rng, herd[true_dam], herd[born])
             value[born] = draws.inherited(value[sire], value[true_dam], value[born])
-            sire = np.where(rng.random(per) < 0.10, -1, sire)
-            dam = np.where(rng.random(per) < 0.05, -1, true_dam)
+            sire, dam = draws.as_recorded(rng, sire, true_dam)
         no_sire, no_dam = (f"GS{year // 4}", f"GD{year // 4}") if repeated else ("0", "0")
         pedigree = {
             "animal": labels(born),
@@ -123,7 +120,7 @@ def write(
             y += draws.normal(rng, per, permanent)[row]
         if beef:
             y[:, 0] += value[true_dam[row], -1] + 0.01 * (days - 205)
-        gone = draws.gaps(rng, n, traits, 0.6)
+        gone = draws.gaps(rng, n, traits, missing)
         records = {"animal": labels(who), "herd": herd[who], "year": 2000 + when, "age": age}
         if beef:
             records["days"] = days

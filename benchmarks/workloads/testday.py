@@ -42,15 +42,10 @@ def write(animals: int, folder: Path, traits: int = 3, degree: int = 2, seed: in
         value[born] = draws.normal(rng, per, genetic)
         if year:
             pool = np.arange(max(0, year - 4) * per, year * per)
-            bulls, cows = pool[male[pool]], pool[~male[pool]]
-            merit = value[bulls, 0] + 0.5 * rng.normal(size=len(bulls))
-            bulls = bulls[np.argsort(-merit)[: max(per // 100, 10)]]
-            use = np.arange(1, len(bulls) + 1) ** -0.7
-            sire, dam = rng.choice(bulls, per, p=use / use.sum()), rng.choice(cows, per)
+            sire, dam = draws.matings(rng, pool, male, value[:, 0], max(per // 100, 10), per)
             herd[born] = draws.herds_of_calves(rng, herd[dam], herd[born])
             value[born] = draws.inherited(value[sire], value[dam], value[born])
-            sire = np.where(rng.random(per) < 0.10, -1, sire)
-            dam = np.where(rng.random(per) < 0.05, -1, dam)
+            sire, dam = draws.as_recorded(rng, sire, dam)
         pedigree = {"animal": labels(born), "sire": labels(sire), "dam": labels(dam)}
         pedigree["born"] = np.full(per, 2000 + year)
         pq.write_table(pa.table(pedigree), folder / "pedigree" / f"{2000 + year}.parquet")

@@ -19,6 +19,11 @@ class Component:
     hold: bool | list[list[str]]
 
     @property
+    def section(self) -> tuple[str, ...]:
+        """Its keys in the model file."""
+        return ("random", self.name) if self.kind == "random" else (self.kind,)
+
+    @property
     def traits(self) -> list[int]:
         """That each row acts on."""
         return [j for effect in self.effects for j in effect.traits * effect.terms]

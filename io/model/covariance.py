@@ -5,6 +5,7 @@ from canonblup.io.errors import listed
 _ASYMMETRY = 1e-8  # in units of correlation
 _ROUNDED = 1e-5  # a singular matrix printed to six digits can have an eigenvalue this negative
 _SINGULAR = 1e-10
+BENDABLE = "Or set bend = true beside it, which mends the correlations and says how far each moved."
 
 
 def covariance_fault(matrix: list[list[float]], names: list[str], definite: bool) -> str | None:
@@ -35,8 +36,14 @@ def covariance_fault(matrix: list[list[float]], names: list[str], definite: bool
     if smallest >= (_SINGULAR if definite else -_ROUNDED):
         return None
     i, j = divmod(int(np.abs(np.triu(correlation, 1)).argmax()), size)
+    if not values[i, i] * values[j, j]:
+        return (
+            f"is not {wanted}: {names[i]!r} and {names[j]!r} have the covariance {values[i, j]:g}, "
+            "though one of them has no variance. Make it 0."
+        )
     return (
         f"is not {wanted}: its correlation matrix has the eigenvalue {smallest:.3g}. The strongest "
         f"correlation is {correlation[i, j]:.4g}, between {names[i]!r} and {names[j]!r} "
-        f"(covariance {values[i, j]:g}). Weaken it, or estimate the matrix with 'canonblup reml'."
+        f"(covariance {values[i, j]:g}). Weaken it, or estimate the matrix with 'canonblup reml'. "
+        + BENDABLE
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from canonblup.io.errors import listed, nearest
 from canonblup.io.model.components import Component, components
-from canonblup.io.model.covariance import covariance_fault
+from canonblup.io.model.covariance import BENDABLE, covariance_fault
 from canonblup.io.model.file import GROUP_EFFECT, MARKER_COLUMNS, MARKER_DETAILS, ModelFile
 
 Faults = Iterator[tuple[str, str]]  # the key, and what to say of it
@@ -91,6 +91,7 @@ def _relationship_faults(model: ModelFile) -> Faults:
             "has a row for each of 'groups', so it cannot be used with 'group_by'. Remove one.",
         )
     elif fault := covariance_fault(given, list(dict.fromkeys(pedigree.groups)), definite=True):
+        fault = fault.removesuffix(f" {BENDABLE}")
         yield key, fault.replace(", or estimate the matrix with 'canonblup reml'", "")
     elif max(row[k] for k, row in enumerate(given)) >= 2:
         yield key, "has a relationship of 2 or more, which leaves no Mendelian variance. Lower it."

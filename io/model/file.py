@@ -1,9 +1,9 @@
 """A model file with its defaults filled in: its effects, and the names of its outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from canonblup.io.location import Location
 from canonblup.io.model.schema import ModelSchema
@@ -51,6 +51,7 @@ class ModelFile:
     name: str  # for messages
     folder: Location  # paths are relative to this
     found_classes: tuple[str, ...] = ()  # levels of the residual's column, where `reml` read them
+    bent: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # as `bend` reports
 
     @property
     def traits(self) -> list[str]:

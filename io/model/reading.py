@@ -12,6 +12,8 @@ from canonblup.io.errors import InputError, nearest
 from canonblup.io.location import Location
 from canonblup.io.model.faults import covariance_faults, name_faults
 from canonblup.io.model.file import ModelFile
+from canonblup.io.model.matrices import with_bending, with_files
+from canonblup.io.model.matrix_files import named_files, replaced
 from canonblup.io.model.schema import ModelSchema, Piece
 from canonblup.io.storage_errors import read_settings
 from canonblup.io.tables.decoding import wide_encoding
@@ -59,13 +61,21 @@ def inspect_model(
         if given is not None and isinstance(section := content.get(key, {}), Mapping):
             table = Location.of(given).url if isinstance(given, str | os.PathLike) else given
             content[key] = {**section, "path": table}
+    files = list(named_files(content))
+    for place, _ in files:  # until the rest of the model has told their labels
+        content = replaced(content, place, 1.0)
     spec, faults = _validate(content)
     model = ModelFile(spec, name, folder) if spec else None
     if model and (misnamed := list(name_faults(model))):
         model, faults = None, faults + misnamed
     elif model:
+        model, unread = with_files(model, files)
+        model = with_bending(model)
         # A matrix that a fault has removed is not missing as well.
-        faults += covariance_faults(model, estimating or bool(faults))
+        others = covariance_faults(model, estimating or bool(faults))
+        faults += unread + [
+            of for of in others if not of[0].startswith(tuple(k for k, _ in unread))
+        ]
     return model, [f"{name}: {key}: {fault}" for key, fault in faults]
 
 

@@ -296,6 +296,7 @@ class Random(Section):
     curve: Name | None = None
     traits: Names | None = None
     covariance: Matrix | None = None
+    bend: bool = False
     hold: Hold = False
 
 
@@ -307,6 +308,7 @@ class Genetic(Section):
     sire_model: bool = False
     maternal_grandsire: Name | None = None  # a column of the records
     covariance: Matrix | None = None
+    bend: bool = False
     hold: Hold = False
 
     @model_validator(mode="after")
@@ -325,6 +327,7 @@ class Residual(Section):
     by: Name | None = None
     breaks: Annotated[Rising, Field(min_length=1, max_length=MOST_CLASSES - 1)] | None = None
     covariance: Any = None  # a matrix; with `by`, one for each level or between any two breaks
+    bend: bool = False
     hold: Hold = False
 
     @field_validator("covariance")

@@ -10,15 +10,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from threading import Lock
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from canonblup.io.location import Location
+from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.manifest import SCRATCH_FILE
 
 _SMALL = 1 << 17  # bytes
+_shared, _loading = WeakValueDictionary["_Array", NDArray[Any]](), Lock()
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,13 @@ class _Array:
 
     @cached_property
     def _loaded(self) -> NDArray[Any]:
-        return self.load()
+        with _loading:
+            if (array := _shared.get(self)) is None:
+                array = _shared[self] = self.load()
+            return array
 
     def __array__(self, *_: Any, **__: Any) -> NDArray[Any]:
-        """The items of one task share it."""
+        """All tasks that run in one process share it."""
         return self._loaded
 
 
@@ -70,11 +76,23 @@ class _Text:
         return pa.LargeStringArray.from_buffers(len(self), *buffers)
 
 
-Kept = Any  # an array, or a reference to one. Both have a length, and can be sliced
+Kept = Any  # an array, or a reference to one. Both have a length
 
 
 def load(kept: Kept) -> Any:
     return kept.load() if isinstance(kept, _Array | _Text) else kept
+
+
+def rows_of(kept: Kept, at: slice) -> Kept:
+    """A slice of an Arrow array would be pickled with all of it."""
+    small = isinstance(kept, pa.Array) and kept.nbytes <= _SMALL
+    return pa.concat_arrays([kept[at]]) if small else kept[at]
+
+
+def discard(kept: Kept) -> None:
+    """With all that was kept together with it."""
+    if isinstance(kept, _Array):
+        kept.file.remove()
 
 
 class Scratch:
@@ -94,7 +112,7 @@ class Scratch:
                 self._left -= size
                 return list(arrays)
         location, written = self._folder / f"canonblup-scratch-{uuid.uuid4().hex}.bin", 0
-        with location.open("wb") as file:
+        with storage_errors(self._folder), location.open("wb") as file:
 
             def write(array: NDArray[Any]) -> _Array:
                 nonlocal written

@@ -3,6 +3,7 @@
 import asyncio
 import pickle
 import time
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -123,6 +124,16 @@ class Host:
                 opened.read(1)
         except Exception as error:  # each kind of storage has errors of its own
             raise unreadable(file, error) from None
+
+    def can_write(self, beside: Location) -> bool:
+        file = beside.parent / f"canonblup-scratch-{uuid.uuid4().hex}.bin"
+        try:
+            with file.open("wb") as opened:
+                opened.write(b"0")
+            file.remove()
+        except Exception:  # each kind of storage has errors of its own
+            return False
+        return True
 
     def open(self, plan: Plan, threads: int, request: int) -> None:
         self.close()

@@ -84,11 +84,17 @@ class ClusterSites:
             future.cancel()
 
     def _ask(self, method: Callable[..., Any], arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
-        """Of several sites at once."""
-        ask, sites = self._all.ask, self._sites
-        return self._await(
-            lambda: asyncio.gather(*(ask(sites[s], method, *of) for s, of in arguments.items()))
-        )
+        """Of several sites at once. All have answered before an error is raised, or a late request
+        could reach a site that has been built anew."""
+
+        async def ask() -> list[Any]:
+            calls = (self._all.ask(self._sites[s], method, *of) for s, of in arguments.items())
+            return await asyncio.gather(*calls, return_exceptions=True)
+
+        answers = self._await(ask)
+        if errors := [answer for answer in answers if isinstance(answer, BaseException)]:
+            raise errors[0]
+        return answers
 
     def open(self) -> None:
         self._sites, self._in_transit, self._in_pass = [], {}, False

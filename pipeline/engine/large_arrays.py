@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from canonblup.engine.spill import spill_errors, spill_folder
 from canonblup.job.job import Job
-from canonblup.job.memory import MAPPED
+from canonblup.job.memory import MAPPED, release_freed
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
@@ -27,4 +27,5 @@ def hold(job: Job, array: Array) -> Array:
         file.write(np.ascontiguousarray(array).data)
         file.flush()
         MAPPED.add(pages := mmap.mmap(file.fileno(), array.nbytes))
+    release_freed()
     return cast(Array, np.frombuffer(pages, array.dtype).reshape(array.shape))

@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from distributed import Actor
@@ -24,6 +25,7 @@ from canonblup.io.errors import InputError
 from canonblup.io.location import Location
 from canonblup.job.job import log
 from canonblup.job.release import BUILD
+from canonblup.job.tasks import outcome_of
 from canonblup.solvers.partitions.partitions import MOST_LOSSES, PartitionsLostError
 
 _TICK = 0.25  # seconds between looks at the scheduler's list of workers
@@ -58,7 +60,7 @@ class Workers:
         self._tasks: set[asyncio.Task[None]] = set()
         self._demand: list[Any] = []
         self._started = self._scheduler_lost = self._given_up = False
-        self._waiting, self._submitted = asyncio.Lock(), 0
+        self._waiting, self._submitted, self._writing = asyncio.Lock(), 0, True
         self._last_fault = ""
 
     async def inspect(self, probe: Location) -> None:
@@ -156,6 +158,14 @@ class Workers:
     @property
     def threads(self) -> int:
         return sum(worker.threads for worker in self.ready)
+
+    @cached_property
+    def can_write(self) -> bool:
+        """Whether the first workers can all write to the store. If not, they only solve."""
+        outcome_of(self.connection.start(self.present(1)))
+        if not self._writing:
+            log.warning("Workers cannot write to the store, so the driver does all but the solve.")
+        return self._writing
 
     def submit(self, name: str, work: Callable[[], Any]) -> Future[Any]:
         return self.connection.start(self._perform(name, dumps(Call(perform, work))))
@@ -274,8 +284,12 @@ class Workers:
             if fault := await self._unless_lost(worker, self._install(worker)):
                 raise InputError(f"Worker {worker.address} {fault}. {_INSTALL}")
             await self.ask(worker, Host.look, self._probe)
+            writes = await self.ask(worker, Host.can_write, self._probe)
+            if self._writing and self._started and not writes:
+                raise InputError(f"Worker {worker.address} cannot write to the store. Let it.")
             if worker.lost.done():
                 return
+            self._writing &= writes
             worker.ready, self.ready = True, [*self.ready, worker]
             if self._started:
                 log.info("Worker %s joined", worker.address)

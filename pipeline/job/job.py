@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from canonblup.io.errors import InputError
 from canonblup.io.location import Location
+from canonblup.io.model.bending import bending_warning
 from canonblup.io.model.file import ModelFile
 from canonblup.io.results import SUMMARY, result_names
 from canonblup.io.sources.partition import Partition
@@ -76,7 +77,8 @@ class Job:
 
     @property
     def tasks(self) -> Tasks:
-        return Tasks(self.threads, self.scratch, self.cluster)
+        able = self.cluster and self.cluster.can_write
+        return Tasks(self.threads, self.scratch, self.cluster if able else None)
 
     @cached_property
     def scratch(self) -> "Scratch":
@@ -87,7 +89,8 @@ class Job:
         room = min(self.budget.usable // 16, _SCRATCH_IN_MEMORY)
         if self.store.root.is_local:
             return Scratch(self.store.root / manifest.DATA, room)
-        return Scratch(self.resources.enter_context(temporary_folder()), room)
+        folder = temporary_folder(os.environ.get("DASK_TEMPORARY_DIRECTORY"))
+        return Scratch(self.resources.enter_context(folder), room)
 
     @cached_property
     def fingerprints(self) -> dict[str, dict[str, str]]:
@@ -120,6 +123,7 @@ class Job:
             "seconds": self.seconds,
             "chunks": self.chunks,
             **({"memory_estimate": self.factor_bytes} if self.factor_bytes else {}),
+            **({"bent": self.model.bent} if self.model.bent else {}),
             **({"read_by_driver": self.read_by_driver} if self.read_by_driver else {}),
             "warnings": self.warnings,
             "versions": dict(versions()),
@@ -151,6 +155,7 @@ def open_job(
         job.seconds["verify"] = round(time.perf_counter() - start, 4)
         if opened.damaged:
             job.warn(f"{len(opened.damaged)} damaged or missing file(s) of the store are rebuilt.")
+        job.warn(*(bending_warning(*of) for of in model.bent.items()))
         job.warn(*(warning for source in sources.values() for warning in source.warnings))
         yield job
 

@@ -71,6 +71,7 @@ def driver_bytes(
     effects, and what some options gather of all animals."""
     traits, outputs, width = len(model.traits), len(model.genetic_outputs), animal_width(model)
     animal = (40 + 16 * width) * options.reduced
+    animal += 4 * bool(model.maternal)
     animal += 176 * bool(model.spec.genotypes)  # two threads' columns of the sketch
     level = row_bytes(options, traits) + 8 * traits
     if options.reliability == "exact":

@@ -52,9 +52,11 @@ class Tasks:
         function: Callable[[Item], Outcome],
         items: Iterable[Item],
         abandon: Callable[[], None] = lambda: None,
+        ahead: int | None = None,
     ) -> Generator[Outcome, None, None]:
-        """Only a few tasks run ahead of the outcome that is waited for. `name` is what Dask's
-        dashboard shows, and `abandon` makes long tasks end early if they are no longer wanted."""
+        """`name` is what Dask's dashboard shows, and `abandon` makes long tasks end early if they
+        are no longer wanted. Two tasks for each thread run `ahead` of the outcome that is waited
+        for, or fewer if their outcomes are large."""
         if not self._cluster and isinstance(items, Sequence) and len(items) == 1:
             yield function(items[0])
             return
@@ -64,7 +66,7 @@ class Tasks:
                 work = partial(function, item)
                 cluster, pool = self._cluster, self._threads.pool
                 running.append(cluster.submit(name, work) if cluster else pool.submit(work))
-                while len(running) > 2 * self.count:
+                while len(running) > min(2 * self.count, ahead or 2 * self.count):
                     yield outcome_of(running[0])
                     running.popleft()
             while running:
@@ -81,9 +83,11 @@ class Tasks:
         function: Callable[[Item], Outcome],
         items: Sequence[Item],
         rows: Sequence[int],
+        most: int = 16 * ROWS,
     ) -> Iterator[Outcome]:
-        """The same, where small items share a task. `rows` are their sizes."""
-        enough = min(max(sum(rows) // (8 * self.count), ROWS), 16 * ROWS)
+        """The same, where small items share a task. `rows` are their sizes. Large groups suit
+        tasks that each load an array by animal, and small ones those with large outcomes."""
+        enough = min(max(sum(rows) // (8 * self.count), ROWS), most)
         groups = [items[at] for at in runs(rows, enough)]
         with closing(self.map(name, partial(_each, function), groups)) as outcomes:
             for of_group in outcomes:

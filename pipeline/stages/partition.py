@@ -14,6 +14,7 @@ from canonblup.engine.local import LocalSites
 from canonblup.engine.reading import Bundle, bundled
 from canonblup.engine.site import Plan
 from canonblup.io.errors import InputError
+from canonblup.io.model.file import ModelFile
 from canonblup.job.demand import require_memory
 from canonblup.job.job import Job, log
 from canonblup.job.memory import animal_bytes, release_freed
@@ -149,7 +150,7 @@ def _survey_chunks(
 ) -> tuple[list[Footprint], Times]:
     """Each chunk's footprint, and when the levels were: an effect's at the mean of its animals."""
     model, design = system.model, system.model.design
-    time = hold(job, times(system.pedigree, _born(job, data)))
+    time = hold(job, times(system.pedigree, _born(job.model, data)))
     terms = timed_terms(model)
     columns = [design.slots[term.slot].column or "" for term in terms]
     (by_code,) = job.tasks.keep(time[data.row_of if terms else []])
@@ -183,6 +184,6 @@ def _survey_chunk(
     return find_footprint(design, columns, chunk.extent), sums
 
 
-def _born(job: Job, data: Data) -> Singles:
-    years, place = birth_years(data, job.model.spec.pedigree.date_format)
+def _born(model: ModelFile, data: Data) -> Singles:
+    years, place = birth_years(data, model.spec.pedigree.date_format)
     return np.array([*years, np.nan], np.float32)[place(slice(None))]

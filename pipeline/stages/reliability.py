@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from canonblup.io.errors import InputError, NotConvergedError, listed
+from canonblup.io.model.file import ModelFile
 from canonblup.job.job import Job, log
 from canonblup.job.memory import format_size, release_freed
 from canonblup.job.options import APPROXIMATE_INSTEAD
@@ -48,13 +49,13 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
             needed, what, how=how, remedy=f"{APPROXIMATE_INSTEAD}, or raise --memory."
         )
 
-    assembly = assembly_bytes(job, data)
+    assembly = assembly_bytes(job.model, data)
     require(assembly, "at least ")
     data, given = without_groups(job, data, _unsplit(given))
     system, terms = read_terms(job, data, given)
-    outputs = _outputs(job, system)
+    outputs = _outputs(job.model, system)
     if not outputs.any():
-        return _columns(job, data, outputs, None)
+        return _columns(job.model, data, outputs, None)
     equations = SparseEquations(*terms)
     release_freed()
     needed = assembly + equations.nbytes + 16 * len(system.pedigree) * outputs.size
@@ -72,12 +73,12 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
             f"Exact reliabilities cannot be computed: {error}. Look for a residual variance or a "
             f"weight that is out of proportion. {APPROXIMATE_INSTEAD}."
         ) from error
-    return _columns(job, data, outputs, errors)
+    return _columns(job.model, data, outputs, errors)
 
 
 def vectors_needed(job: Job, data: Data) -> int:
     """Beside the solve's, if its partitions are to serve the approximation."""
-    return VECTORS * (shares_passes(job, data) and _simulates(job, data))
+    return VECTORS * (shares_passes(job, data) and _simulates(job.model, data))
 
 
 def shares_passes(job: Job, data: Data) -> bool:
@@ -85,18 +86,18 @@ def shares_passes(job: Job, data: Data) -> bool:
     options = job.options
     if options.reliability != "approximate" or options.reduced:
         return False
-    regrouped = job.model.metafounders or (data.groups.count and _simulates(job, data))
+    regrouped = job.model.metafounders or (data.groups.count and _simulates(job.model, data))
     return options.trait_models == "constraints" and not regrouped
 
 
-def _simulates(job: Job, data: Data) -> bool:
-    return bool(data.genotypes) or _is_checked(job, data)
+def _simulates(model: ModelFile, data: Data) -> bool:
+    return bool(data.genotypes) or _is_checked(model, data)
 
 
-def _is_checked(job: Job, data: Data) -> bool:
+def _is_checked(model: ModelFile, data: Data) -> bool:
     """The sweeps alone are trusted in a large population with only the animals' own genetic and
     permanent effects. Otherwise their error depends on how the herds and families lie."""
-    model, levels = job.model, count_levels(job, data.columns, data.census)
+    levels = count_levels(model, data.columns, data.census)
     fixed = sum(levels[effect.name] for effect in model.fixed if effect is not data.absorbed)
     return len(data.animals) >= _MANY and bool(
         len(data.animals) < _LARGE
@@ -109,9 +110,9 @@ def _is_checked(job: Job, data: Data) -> bool:
 
 def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dict[str, Floats]:
     """Columns by row, for a plain system."""
-    outputs = _outputs(job, system)
+    outputs = _outputs(job.model, system)
     if not outputs.any():
-        return _columns(job, data, outputs, None)
+        return _columns(job.model, data, outputs, None)
     if job.model.spec.genetic.maternal_curve and len(data.animals) >= _MANY:
         job.warn(
             "With a maternal curve, approximate reliabilities can be off by more than "
@@ -129,14 +130,14 @@ def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dic
         errors = approximate_errors(
             equations, pedigree, inbred, outputs, sire_model, sample, require
         )
-        if not _simulates(job, data):
+        if not _simulates(job.model, data):
             return errors
         squares = mean_squares(equations, parts.times, outputs)
         if (genotyped := system.model.genetic.genotyped) is not None:
             left &= add_genotypes(
                 pedigree, genotyped, parts.times[ANIMALS], squares.errors.mean(axis=0), errors
             )
-        if _is_checked(job, data):
+        if _is_checked(job.model, data):
             kinds = np.where(left, _kinds(data), -1)
             _warn_of_corrections(job, correct(kinds, 1.0 + inbred, squares, errors))
         return errors
@@ -148,7 +149,7 @@ def approximate(job: Job, data: Data, system: System, parts: Partitioned) -> dic
             "The reliabilities' solves of simulated records did not converge. Nothing was "
             "published. Look for weights that are out of proportion, or leave --reliability out."
         ) from None
-    return _columns(job, data, outputs, errors)
+    return _columns(job.model, data, outputs, errors)
 
 
 def _kinds(data: Data) -> Ints:
@@ -196,7 +197,7 @@ def approximate_apart(job: Job, data: Data, given: Covariances) -> dict[str, Flo
     options = replace(job.options, reduced=False, trait_models="constraints")
     data, given = without_groups(job, data, _unsplit(given))
     system = build_system(job.model, options, data, given)
-    with partitioned(job, data, system, VECTORS * _simulates(job, data)) as parts:
+    with partitioned(job, data, system, VECTORS * _simulates(job.model, data)) as parts:
         return approximate(job, data, system, parts)
 
 
@@ -239,20 +240,20 @@ def _unsplit(given: Covariances) -> Covariances:
     return Covariances(given.genetic, given.random, residuals, transform)
 
 
-def _outputs(job: Job, system: System) -> Floats:
+def _outputs(model: ModelFile, system: System) -> Floats:
     """From the genetic coordinates to the outputs, each in its genetic SD."""
-    loading = system.values[: len(job.model.outputs), : system.model.inherited]
+    loading = system.values[: len(model.outputs), : system.model.inherited]
     deviation = np.linalg.norm(loading, axis=1, keepdims=True)
     outputs: Floats = loading / np.where(deviation > 0, deviation, 1.0)
     return outputs
 
 
 def _columns(
-    job: Job, data: Data, outputs: Floats, errors: Floats | Singles | None
+    model: ModelFile, data: Data, outputs: Floats, errors: Floats | Singles | None
 ) -> dict[str, Floats]:
     """An output without genetic variance has a reliability of 0."""
     columns, prior = {}, 1.0 + data.animals.inbreeding
-    for k, name in enumerate(job.model.genetic_outputs):
+    for k, name in enumerate(model.genetic_outputs):
         column = np.zeros(len(prior))
         if errors is not None and outputs[k].any():
             np.clip(1.0 - errors[k] / prior, 0.0, 1.0, out=column)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from canonblup.io.store.scratch import Kept, Scratch, load
+from canonblup.io.store.scratch import Kept, Scratch, load, rows_of
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.kernels.vectors import put_rows, taken
@@ -83,4 +83,4 @@ def route(
 
 def _pieces(found: list[Sorted], k: int) -> list[tuple[Kept, Kept]]:
     cuts = ((of, slice(of.bounds[k], of.bounds[k + 1])) for of in found)
-    return [(of.places[at], of.rows[at]) for of, at in cuts if at.start < at.stop]
+    return [(of.places[at], rows_of(of.rows, at)) for of, at in cuts if at.start < at.stop]

@@ -73,7 +73,7 @@ class Solver:
         watch: Callable[[Round], None] = lambda _: None,
     ) -> tuple[float, Progress]:
         """Iterates until the rule is met, or `Equations.passes` would exceed `most_passes`.
-        `gradient` is C x - b, and `norm` that of b. Returns the residual and the last round."""
+        `gradient` is C x - r, and `norm` that of r. Returns the residual and the last round."""
         equations, method = self.equations, self._settings.method
         iteration = rounds.jacobi if method == "jacobi" else rounds.pcg
         residual, latest = self._residual(gradient, norm), _UNKNOWN

@@ -18,7 +18,7 @@ def whitening(residual: Floats) -> Floats:
 
 
 def canonical(genetic: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """Q and g, largest first, with Q R Q' = I and Q G Q' = diag(g)."""
+    """Q and lambda, largest first, with Q R Q' = I and Q G Q' = diag(lambda)."""
     white = whitening(residual)
     ratios, vectors = np.linalg.eigh(white @ genetic @ white.T)
     return vectors.T[::-1] @ white, np.maximum(ratios[::-1], 0.0)

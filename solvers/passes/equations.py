@@ -1,4 +1,4 @@
-"""The mixed model equations C x = b, known only through passes over the chunks."""
+"""The mixed model equations C x = r, known only through passes over the chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -211,7 +211,7 @@ class Equations:
         ]
 
     def gradient(self, x: Vector, out: Vector, eliminated: Eliminated | None = None) -> None:
-        """out = C x - b, the residual of the equations with its sign changed."""
+        """out = C x - r, the residual of the equations with its sign changed."""
         model, wanted = self.model, eliminated is not None
         seen = self.express(x)
         self.prior(x, out)

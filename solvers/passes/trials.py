@@ -36,7 +36,7 @@ REAL = Trial(None, _real)
 def gradients(
     equations: Equations, trials: Sequence[Trial], xs: Sequence[Vector], outs: Sequence[Vector]
 ) -> None:
-    """Each of `outs` becomes C x - b, for the right-hand side b of its trial."""
+    """Each of `outs` becomes C x - r, for the right-hand side r of its trial."""
     with equations.scratch(len(xs)) as errors:
         express_errors(equations, trials, xs, errors)
         for x, out in zip(xs, outs, strict=True):

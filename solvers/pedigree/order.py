@@ -6,7 +6,7 @@ young end: the last holds all non-parents, and the one before it the parents of 
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Ints, kernel
+from canonblup.solvers.kernels.compiled import AHEAD, Ints, inline, kernel, prefetch
 
 
 def heights(sire: Ints, dam: Ints) -> Ints:
@@ -38,17 +38,23 @@ def oldest_first(dam: Ints, height: Ints) -> Ints:
     """Animals by generation, and within one in their dams' order, which suits the cache."""
     sizes = np.bincount(height)[::-1]
     cursor = (np.cumsum(sizes) - sizes)[::-1].copy()
-    order = np.empty(len(dam), np.int32)
-    _place(dam, height, *offspring(dam, np.full_like(dam, -1)), cursor, order)
+    order = np.zeros(len(dam), np.int32)  # it is read ahead of what has been placed
+    _place(dam, height, *offspring(dam), cursor, order)
     return order
 
 
-def offspring(sire: Ints, dam: Ints) -> tuple[Ints, Ints]:
+def offspring(*parents: Ints) -> tuple[Ints, Ints]:
     """`first` and `children`: those of animal i are children[first[i]:first[i + 1]]."""
-    first = np.zeros(len(sire) + 2, np.int32)
-    children = np.empty(np.count_nonzero(sire >= 0) + np.count_nonzero(dam >= 0), np.int32)
-    _offspring(sire, dam, first, children)
+    first = np.zeros(len(parents[0]) + 2, np.int32)
+    children = np.empty(sum(np.count_nonzero(of >= 0) for of in parents), np.int32)
+    _offspring(parents, first, children)
     return first[:-1], children
+
+
+@inline
+def _soon(values: Ints, i: int, steps: int = 1) -> int:
+    """The element that a loop will reach when a read from memory, begun now, has arrived."""
+    return int(values[min(i + steps * AHEAD, len(values) - 1)])
 
 
 @kernel
@@ -60,6 +66,7 @@ def _heights(sire: Ints, dam: Ints, height: Ints, waiting: Ints, queue: Ints) ->
     start as zeros.
     """
     for i in range(len(sire)):
+        prefetch(waiting, _soon(dam, i, 2))
         for parent in (sire[i], dam[i]):
             if parent >= 0:
                 waiting[parent] += 1
@@ -69,7 +76,11 @@ def _heights(sire: Ints, dam: Ints, height: Ints, waiting: Ints, queue: Ints) ->
             queue[tail] = i
             tail += 1
     while head < tail:
-        i = queue[head]
+        i, later, soon = queue[head], min(head + 2 * AHEAD, tail - 1), min(head + AHEAD, tail - 1)
+        for parents in (sire, dam):
+            prefetch(parents, queue[later])
+            prefetch(waiting, parents[queue[soon]])
+        prefetch(height, queue[later])
         head += 1
         for parent in (sire[i], dam[i]):
             if parent >= 0:
@@ -85,23 +96,26 @@ def _heights(sire: Ints, dam: Ints, height: Ints, waiting: Ints, queue: Ints) ->
 
 
 @kernel
-def _offspring(sire: Ints, dam: Ints, first: Ints, children: Ints) -> None:
+def _offspring(roles: tuple[Ints, ...], first: Ints, children: Ints) -> None:
     """Lists each animal's offspring, by a counting sort on the parents.
 
-    `sire` and `dam` are (animals). `first` (animals + 2) starts as zeros, and `children` has a
+    Each of `roles` is (animals). `first` (animals + 2) starts as zeros, and `children` has a
     place for each known parent, so a selfed offspring is listed twice.
     """
-    for i in range(len(sire)):
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                first[parent + 2] += 1
+    for i in range(len(roles[0])):
+        for parents in roles:
+            prefetch(first, _soon(parents, i, 2))
+            if parents[i] >= 0:
+                first[parents[i] + 2] += 1
     for i in range(1, len(first)):
         first[i] += first[i - 1]
-    for i in range(len(sire)):
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                children[first[parent + 1]] = i
-                first[parent + 1] += 1
+    for i in range(len(roles[0])):
+        for parents in roles:
+            prefetch(first, _soon(parents, i, 2))
+            prefetch(children, first[_soon(parents, i) + 1])
+            if parents[i] >= 0:
+                children[first[parents[i] + 1]] = i
+                first[parents[i] + 1] += 1
 
 
 @kernel
@@ -117,6 +131,10 @@ def _place(dam: Ints, height: Ints, first: Ints, children: Ints, cursor: Ints, o
             cursor[height[i]] += 1
     for position in range(len(dam)):
         mother = order[position]
+        prefetch(first, _soon(order, position, 3))
+        prefetch(children, first[_soon(order, position, 2)])
+        if len(children):
+            prefetch(height, children[min(first[_soon(order, position)], len(children) - 1)])
         for k in range(first[mother], first[mother + 1]):
             child = children[k]
             order[cursor[height[child]]] = child

@@ -84,3 +84,20 @@ def test_a_herd_stays_in_one_chunk_whatever_the_order_of_the_records(tmp_path, l
     assert all(chunk["c0"].n_unique() % 10 == 0 and chunk.height % 50 == 0 for chunk in chunks)
     herd_of = dict(zip(rows["y"], rows["herd"], strict=True))
     assert sum(len({herd_of[y] for y in chunk["y0"]}) for chunk in chunks) == 40
+
+
+@pytest.mark.parametrize("features", [["gaps", "groups"], ["selfing"], ["maternal"]], ids=str)
+def test_approximate_reliabilities_do_not_depend_on_the_partitions(features):
+    """Half of the animals get a full sib, so that families lie across owners."""
+    case = population(25, features, animals=120)
+    for row in case.pedigree[::2]:
+        case.pedigree.append(row | {"animal": f"sib of {row['animal']}"})
+        case.records.append(
+            case.records[len(case.records) % 97] | {"animal": f"sib of {row['animal']}"}
+        )
+    case.model["fixed"] = {"herd": {}}
+    most = max(pl.DataFrame(case.records)["herd"].value_counts()["count"])
+    one, many = (case.run(reliability="approximate", chunk_rows=rows) for rows in (None, most))
+    assert many.summary["engine"]["partitions"] > 2
+    found, expected = (of.breeding_values.select("^.*reliability$") for of in (many, one))
+    np.testing.assert_allclose(found, expected, atol=1e-5)

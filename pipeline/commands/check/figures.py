@@ -63,7 +63,7 @@ def genotype_figures(passed: Controlled | None) -> Figures:
 def needed_memory(
     job: Job, animals: Animals, records: RecordCleaner, census: Census, step: SingleStep | None
 ) -> int:
-    levels = sum(count_levels(job, records, census).values())
+    levels = sum(count_levels(job.model, records, census).values())
     return needed_bytes(job, len(animals), levels)[0] + genomic_bytes(step)
 
 

@@ -57,7 +57,7 @@ def seconds(size: int, operations: float) -> float:
 def analyse(job: Job, data: Data) -> Problem:
     """Orders the equations and checks that their factor will fit, without computing it."""
     model, parts = job.model, components(job.model)
-    assembly = assembly_bytes(job, data)
+    assembly = assembly_bytes(job.model, data)
     _require(job, data, assembly, "at least ")
     system, (records, blocks, incidences) = read_terms(job, data, unit_covariances(model))
     random = _random_blocks(model, system, len(blocks))

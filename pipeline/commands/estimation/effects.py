@@ -59,7 +59,7 @@ def estimated_effects(
 def _factored(
     job: Job, data: Data, given: Covariances, patience: float
 ) -> tuple[System, Solutions, Estimates] | None:
-    assembly = assembly_bytes(job, data)
+    assembly = assembly_bytes(job.model, data)
     size = len(job.model.traits) * (len(data.animals) + data.census.records)
     if assembly > job.budget.usable or ai.seconds(size, 0) > patience:
         return None
@@ -83,4 +83,4 @@ def _factored(
 def _iterated(job: Job, data: Data, given: Covariances) -> tuple[System, Solutions, None]:
     system = build_system(job.model, job.options, data, given)
     with partitioned(job, data, system) as parts:
-        return system, parts.attempt(lambda: solve_unsaved(job, parts)), None
+        return system, parts.attempt(lambda: solve_unsaved(job.options, parts)), None

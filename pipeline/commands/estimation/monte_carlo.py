@@ -10,7 +10,9 @@ from canonblup.commands.evaluation.rerun import describe_inputs
 from canonblup.io.errors import NotConvergedError
 from canonblup.io.location import digest
 from canonblup.io.model.components import components
+from canonblup.io.model.file import ModelFile
 from canonblup.io.store.manifest import Entry
+from canonblup.io.store.store import Store
 from canonblup.job.job import Job, log
 from canonblup.solvers.iteration.block_cg import VECTORS, Accuracy, StalledError
 from canonblup.solvers.kernels.compiled import Floats
@@ -41,7 +43,7 @@ def seconds(job: Job, data: Data) -> float:
 def fit(job: Job, data: Data, seed: int, most_rounds: int) -> Fit:
     model = job.model
     system = build_system(model, job.options, data, unit_covariances(model), _SOLVES)
-    structure = _structure(job, data, system)
+    structure = _structure(job.model, data, system)
     classes = max(len(model.residual_classes), 1)
     # Without any random effect, the solutions are those of least squares.
     plain = (
@@ -54,16 +56,16 @@ def fit(job: Job, data: Data, seed: int, most_rounds: int) -> Fit:
         with partitioned(job, data, system, KEPT + VECTORS) as parts:
             scores = Scores(parts.equations, parts.times, structure, seed)
             deviation, correlation = parts.attempt(
-                lambda: _least_squares(job, data, scores, structure, plain)
+                lambda: _least_squares(job.model, data, scores, structure, plain)
             )
             weight = data.census.mean_weight
             units = component_units(
                 model, data, sample_records(job, data), deviation / weight**0.5, weight
             )[0]
             space, start = starting_values(model, units, correlation)
-            state = _resumed(job, key) or State(start)
+            state = _resumed(job.store, key) or State(start)
             search = Search(scores, space, units, parts.attempt)
-            root = search.run(state, most_rounds, lambda now: _save(job, key, now))
+            root = search.run(state, most_rounds, lambda now: _save(job.store, key, now))
             passes = parts.equations.passes
     except (StalledError, np.linalg.LinAlgError):
         raise NotConvergedError(
@@ -83,14 +85,14 @@ def fit(job: Job, data: Data, seed: int, most_rounds: int) -> Fit:
     return _with_sampling_errors(describe(model, maximum, units), root, pack(units), extras)
 
 
-def forget(job: Job) -> None:
+def forget(store: Store) -> None:
     """A search's state is kept until its results are safe."""
-    job.store.retain(_KIND, ())
-    job.store.commit()
+    store.retain(_KIND, ())
+    store.commit()
 
 
-def _structure(job: Job, data: Data, system: System) -> Structure:
-    file, model = job.model, system.model
+def _structure(file: ModelFile, data: Data, system: System) -> Structure:
+    model = system.model
     places = [Coordinates(ANIMALS, slice(0, model.inherited))] * bool(file.genetic)
     for effect in file.random:
         b, first = (
@@ -102,7 +104,11 @@ def _structure(job: Job, data: Data, system: System) -> Structure:
 
 
 def _least_squares(
-    job: Job, data: Data, scores: Scores, structure: Structure, plain: tuple[list[Floats], Floats]
+    model: ModelFile,
+    data: Data,
+    scores: Scores,
+    structure: Structure,
+    plain: tuple[list[Floats], Floats],
 ) -> tuple[Floats, Floats]:
     """The SD of a record of weight 1 about the fixed effects, and the traits' correlations. The
     simulated records show how many degrees of freedom those effects leave."""
@@ -112,13 +118,13 @@ def _least_squares(
     scores.forget()
     freedom = np.mean([np.diag(sum(of[first:], np.zeros(1))) for of in samples], axis=0) * scale**2
     counts = np.array([data.census.moments[f"y{j}"].count for j in range(len(scale))], float)
-    check_traits(job.model, counts, np.ceil(freedom - 1e-2), np.diag(squares), 1e-10 * counts)
+    check_traits(model, counts, np.ceil(freedom - 1e-2), np.diag(squares), 1e-10 * counts)
     spread = np.sqrt(np.diag(squares))
     return scale * spread / np.sqrt(freedom), squares / np.outer(spread, spread)
 
 
-def _resumed(job: Job, key: str) -> State | None:
-    if not (entry := job.store.get(_KIND, key)):
+def _resumed(store: Store, key: str) -> State | None:
+    if not (entry := store.get(_KIND, key)):
         return None
     facts = entry.facts
     log.info("Going on after round %d of an earlier attempt", len(facts["gains"]))
@@ -126,12 +132,12 @@ def _resumed(job: Job, key: str) -> State | None:
     return State(matrices, facts["samples"], list(facts["gains"]), list(facts["counts"]))
 
 
-def _save(job: Job, key: str, state: State) -> None:
-    job.store.put(
+def _save(store: Store, key: str, state: State) -> None:
+    store.put(
         _KIND, key, Entry(facts=vars(state) | {"matrices": [m.tolist() for m in state.matrices]})
     )
-    job.store.retain(_KIND, [key])
-    job.store.commit()
+    store.retain(_KIND, [key])
+    store.commit()
     done = len(state.gains), state.counts[-1], state.gains[-1]
     log.info("Round %d, with %d samples: the log-likelihood should rise by %.3g", *done)
 

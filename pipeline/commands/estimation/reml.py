@@ -127,7 +127,7 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     summary = (
         {"method": method, "method_reason": reason}
         | summarise(job.model, fit, shares, weight)
-        | data_counts(job, data)
+        | data_counts(job.model, data)
     )
     job.warn(*weight_warnings(summary))
     summary |= {
@@ -144,6 +144,6 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     else:
         summary |= job.provenance()
     if method == "monte-carlo":
-        forget(job)
+        forget(job.store)
     named = {name: frames[name] for name in _TABLES}
     return Estimation(**named, profile=frames.get("profile"), model=model, summary=summary)

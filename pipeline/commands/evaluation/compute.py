@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from math import isfinite
 
+from canonblup.io.model.file import ModelFile
 from canonblup.io.store.manifest import Entry
 from canonblup.job.job import Job
 from canonblup.job.memory import release_freed
@@ -52,7 +53,7 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         "converged": True,
         "passes": solved.passes,
         "equations": system.equations,
-        **data_counts(job, data),
+        **data_counts(job.model, data),
         "records_without_traits": data.census.empty,
         "problems": files[2].rows,
         "relative_residual": solved.ending.residual,
@@ -70,17 +71,17 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         facts["index_weights"] = dict(model.spec.index.weights)
     if data.base is not None:
         facts["base"] = dict(zip(values.scale.columns, values.scale.base.tolist(), strict=True))
-    return Entry(files, {"summary": facts, "overview": digest}), _records_used(job, data)
+    return Entry(files, {"summary": facts, "overview": digest}), _records_used(job.model, data)
 
 
-def _records_used(job: Job, data: Data) -> Entry:
+def _records_used(model: ModelFile, data: Data) -> Entry:
     """As `record_changes` takes them. Codes mean the same as long as their book has its lineage."""
     columns = data.columns
     codes = {
         data.books[book].lineage + stored * (book == ANIMAL_BOOK): stored
         for stored, book in columns.book_of.items()
     }
-    traits = {name: columns.numeric[name] for name in job.model.traits}
+    traits = {name: columns.numeric[name] for name in model.traits}
     facts = {"design": codes | columns.covariates, "traits": traits}
     return Entry([part.file for part in data.parts], facts)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from canonblup.io.errors import listed
 from canonblup.io.location import digest
+from canonblup.io.model.file import ModelFile
 from canonblup.io.store.manifest import Entry, File
 from canonblup.job.job import TABLES, Job
 from canonblup.job.release import release
@@ -65,9 +66,9 @@ def reasons(now: dict[str, Any], before: dict[str, Any] | None, damaged: list[st
     return found + [f"{key} changed" for key in others if now[key] != before.get(key)]
 
 
-def baseline(job: Job, result: Entry, inputs: dict[str, Any]) -> Entry:
+def baseline(model: ModelFile, result: Entry, inputs: dict[str, Any]) -> Entry:
     """What the next run needs of this one, whichever release it is made by."""
-    facts = {"records": result.facts["summary"]["records"], "traits": job.model.genetic_outputs}
+    facts = {"records": result.facts["summary"]["records"], "traits": model.genetic_outputs}
     return Entry(result.of("breeding_values"), facts | {"inputs": inputs})
 
 

@@ -107,7 +107,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     if out:
         tables = [*_TABLES, *["markers"] * bool(job.model.spec.genotypes)]
         refuse_foreign(out, file_names(tables, job.options.csv))
-    job.gathers = job.options.reduced
+    job.gathers = job.options.reduced or job.model.spec.pedigree.group_variance == "fixed"
     if job.options.reliability == "exact":
         job.factored = "Exact reliabilities of", f"{APPROXIMATE_INSTEAD}, or raise --memory."
     if not job.store.get(_KIND, ""):
@@ -147,7 +147,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
         summary |= job.provenance()
     # Only a published result may become the one that the next run is compared with.
     job.store.put(_KIND, "", result)
-    job.store.put(PUBLISHED, "", baseline(job, result, inputs))
+    job.store.put(PUBLISHED, "", baseline(job.model, result, inputs))
     if records:
         job.store.put(RECORDS, "", records)
     job.store.commit()

@@ -28,3 +28,21 @@ def herds_of_calves(random: Generator, of_dam: Ints, elsewhere: Ints) -> Ints:
 def gaps(random: Generator, rows: int, traits: int, most: float) -> Flags:
     """Which observations are missing: none of the first trait, rising to `most` of the last."""
     return random.random((rows, traits)) < np.linspace(0, most, traits)
+
+
+def matings(
+    random: Generator, candidates: Ints, male: Flags, merit: Floats, sires: int, count: int
+) -> tuple[Ints, Ints]:
+    """Sires and dams from the `candidates`. Sires are chosen on a rough guess at their `merit`, and
+    the best are used the most. `male` and `merit` are by animal."""
+    bulls, cows = candidates[male[candidates]], candidates[~male[candidates]]
+    guess = merit[bulls] + 0.5 * random.normal(size=len(bulls))
+    bulls = bulls[np.argsort(-guess)[:sires]]
+    use = np.arange(1, len(bulls) + 1) ** -0.7
+    return random.choice(bulls, count, p=use / use.sum()), random.choice(cows, count)
+
+
+def as_recorded(random: Generator, sire: Ints, dam: Ints) -> tuple[Ints, Ints]:
+    """A tenth of the sires and a twentieth of the dams become unknown, which is -1."""
+    known = np.where(random.random(len(sire)) < 0.10, -1, sire)
+    return known, np.where(random.random(len(dam)) < 0.05, -1, dam)

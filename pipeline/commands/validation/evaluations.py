@@ -66,7 +66,7 @@ class _Side:
         return values.genetic(slice(None), len(job.model.outputs)), {
             "passes": solved.passes,
             "equations": system.equations,
-            **data_counts(job, data),
+            **data_counts(job.model, data),
             "relative_residual": solved.ending.residual,
         }
 
@@ -95,7 +95,7 @@ class _Side:
         found: list[Floats] = []
 
         def finish() -> None:
-            variances = ErrorVariances(Solver(parts.equations, settings(job), parts.times))
+            variances = ErrorVariances(Solver(parts.equations, settings(job.options), parts.times))
             for j, name in list(enumerate(job.model.genetic_outputs))[len(found) :]:
                 log.info("Prediction errors of %s", name)
                 of_sum = partial(variances.of, self.system.values[j])

@@ -5,6 +5,8 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
+from canonblup.io.model.file import ModelFile
+from canonblup.io.store.store import Store
 from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.job.job import Job
 from canonblup.stages.findings.places import Places
@@ -33,7 +35,7 @@ def refuse_copied_files(
     sums = dict.fromkeys(filter(rivals.__contains__, rows), 0)
     for part, hashes in places.hashes([*records.book_of, *records.numeric.values()], rivals):
         sums[part.source] = (sums[part.source] + int(hashes.sum())) % (1 << 64)
-    scores = bool(sums) and _only_scores(job, records, parts)
+    scores = bool(sums) and _only_scores(job.model, records, parts)
     first, alike, copies, doubts = dict[object, str](), dict[int, str](), [], []
     for name, total in sums.items():
         whole = job.fingerprints["records"][name], str(plain[name].keys)
@@ -52,9 +54,9 @@ def refuse_copied_files(
         report(job, Fault("file(s) that repeat another", len(copies), copies[:EXAMPLES], remedy))
 
 
-def _only_scores(job: Job, records: RecordCleaner, parts: list[Part]) -> bool:
+def _only_scores(model: ModelFile, records: RecordCleaner, parts: list[Part]) -> bool:
     """Whether every trait lies between two whole numbers that are close together."""
-    columns = [records.numeric[name] for name in job.model.traits]
+    columns = [records.numeric[name] for name in model.traits]
     ends = np.array([[part.facts["ranges"][c] for part in parts] for c in columns], float)
     width = np.fmax.reduce(ends, (1, 2)) - np.fmin.reduce(ends, (1, 2))
     return not (np.any(ends % 1 > 0) or np.any(width > _WIDEST_SCALE))
@@ -73,7 +75,9 @@ def duplicate_records(
     if not thorough:
         # Scores and counts repeat by chance, where records have nothing else to tell them apart.
         alike = places.tally(design)[1].astype(float)
-        expected = _ALIKE * _agreement(job, parts, names, traits) * (alike * (alike - 1)).sum() / 2
+        expected = (
+            _ALIKE * _agreement(job.store, parts, names, traits) * (alike * (alike - 1)).sum() / 2
+        )
         if extra < (alike - 1).sum() and extra <= expected + 3 * expected**0.5:
             return []
     return places.repeats(
@@ -84,10 +88,10 @@ def duplicate_records(
     )
 
 
-def _agreement(job: Job, parts: list[Part], names: list[str], traits: list[str]) -> float:
+def _agreement(store: Store, parts: list[Part], names: list[str], traits: list[str]) -> float:
     """The chance that two distinct records have the same values of all traits."""
     step = sum(part.file.rows for part in parts) // _SAMPLE + 1
-    pieces = (pl.DataFrame(job.store.arrays(part.file, names)).gather_every(step) for part in parts)
+    pieces = (pl.DataFrame(store.arrays(part.file, names)).gather_every(step) for part in parts)
     sample = pl.concat(pieces).unique()
     counts = sample.group_by(traits).len()["len"].to_numpy().astype(float)
     return float(np.sum(counts * (counts - 1)) / max(len(sample) * (len(sample) - 1), 1))

@@ -103,7 +103,15 @@ class Places:
 
 
 def _hashes(columns: Mapping[str, Any]) -> Hashes:
-    return pl.DataFrame(dict(columns)).hash_rows().to_numpy()
+    """Our own, since Polars' may differ between the workers' versions."""
+    mixed = np.zeros(len(next(iter(columns.values()))), np.uint64)
+    for column in columns.values():
+        mixed ^= np.fmin(column + 0.0, np.inf).view(np.uint64)  # one 0, and no NaN
+        for _ in range(2):
+            mixed ^= mixed >> np.uint64(32)
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed += np.uint64(1)
+    return mixed ^ mixed >> np.uint64(32)
 
 
 def _who(animal: str) -> str:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from canonblup.io.model.file import Effect
+from canonblup.io.store.store import Store
 from canonblup.io.tables.faults import Fault
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags, Ints
@@ -34,7 +35,7 @@ def warn_of_records(
         if model.genetic and not model.spec.genetic.sire_model:
             effects = (*model.random, *model.fixed)
             on_animal = [
-                e for e in effects if _is_the_animal(job, parts, census, records.column(e))
+                e for e in effects if _is_the_animal(job.store, parts, census, records.column(e))
             ]
             bare = sorted({*range(len(model.traits))}.difference(*(e.traits for e in on_animal)))
             doubts += _repeated(job, places, parts, census, bare)
@@ -42,11 +43,11 @@ def warn_of_records(
     doubts += outliers(job, places, records, parts, census, thorough)
     for effect in model.fixed if thorough else ():
         if (stored := records.column(effect)) and effect.is_class:
-            doubts += _alone(job, books, places, records, parts, effect, stored)
+            doubts += _alone(job.store, books, places, records, parts, effect, stored)
     job.warn(*map(str, doubts))
 
 
-def _is_the_animal(job: Job, parts: list[Part], census: Census, column: str | None) -> bool:
+def _is_the_animal(store: Store, parts: list[Part], census: Census, column: str | None) -> bool:
     """Whether a stored column tells the animals apart and nothing else, under whatever name."""
     if column in (None, "animal"):
         return bool(column)
@@ -54,15 +55,15 @@ def _is_the_animal(job: Job, parts: list[Part], census: Census, column: str | No
     levels, animals = (int(np.count_nonzero(census.counts[name])) for name in (column, "animal"))
     pairs = (column, "animal"), ("animal", column)
     return abs(levels - animals) <= animals / 10 and all(
-        nested(job, parts, census, *p) for p in pairs
+        nested(store, parts, census, *p) for p in pairs
     )
 
 
-def _observed(job: Job, parts: list[Part], column: str, codes: int, mask: int) -> np.ndarray:
+def _observed(store: Store, parts: list[Part], column: str, codes: int, mask: int) -> np.ndarray:
     """By code: the records that have one of the traits in `mask`."""
     counts = np.zeros(codes, np.int32)
     for part in parts:
-        columns = job.store.arrays(part.file, [column, "pattern"])
+        columns = store.arrays(part.file, [column, "pattern"])
         np.add.at(counts, columns[column][columns["pattern"] & mask != 0], np.int32(1))
     return counts
 
@@ -75,7 +76,10 @@ def _repeated(
     for j in traits:
         if census.moments[f"y{j}"].count == np.count_nonzero(seen & (1 << j)):
             continue
-        counts, trait = _observed(job, parts, "animal", len(seen), 1 << j), job.model.traits[j]
+        counts, trait = (
+            _observed(job.store, parts, "animal", len(seen), 1 << j),
+            job.model.traits[j],
+        )
         found += places.where(
             ["pattern"],
             partial(_is_repeated, counts, j),
@@ -96,7 +100,7 @@ def _records_of(counts: Ints, trait: str, columns: Columns, k: int) -> str:
 
 
 def _alone(
-    job: Job,
+    store: Store,
     books: Codebooks,
     places: Places,
     records: RecordCleaner,
@@ -105,7 +109,7 @@ def _alone(
     column: str,
 ) -> list[Fault]:
     book = books[records.book_of[column]]
-    single = np.append(_observed(job, parts, column, len(book), effect.mask) == 1, False)
+    single = np.append(_observed(store, parts, column, len(book), effect.mask) == 1, False)
 
     def alone(columns: Columns) -> Flags:
         return np.asarray(single[columns[column]] & (columns["pattern"] & effect.mask != 0))

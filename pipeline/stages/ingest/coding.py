@@ -15,7 +15,7 @@ import polars as pl
 import pyarrow as pa
 
 from canonblup.io.store.manifest import File
-from canonblup.io.store.scratch import Kept, Scratch, load, text_buffers
+from canonblup.io.store.scratch import Kept, Scratch, discard, load, rows_of, text_buffers
 from canonblup.io.store.store import Files
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.kernels.compiled import Ints
@@ -85,13 +85,15 @@ def number_labels(
 
     def share(first: int, last: int) -> tuple[list[tuple[Kept, Kept]], list[Kept]]:
         def cut(of: Listed, kept: Kept) -> Kept:
-            return kept[of.bounds[first] : of.bounds[last]]
+            return rows_of(kept, slice(of.bounds[first], of.bounds[last]))
 
         before = [(cut(of, of.labels), cut(of, codes)) for of, codes in stored]
         return before, [cut(of, of.labels) for of in batches]
 
     shares = [share(*ends) for ends in pairwise(cuts)]
     found, counts = zip(*tasks.map("code-labels", partial(_code, scratch), shares), strict=True)
+    for _, codes in stored:
+        discard(codes)
     new = np.array(counts)
     starts = (sum(sizes) + np.cumsum(new.T).reshape(new.T.shape) - new.T).T
     numbered = [

@@ -14,7 +14,7 @@ from canonblup.io.genotypes.reader import Batch, Block, Contents, find_batches, 
 from canonblup.io.location import Location, digest
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.store.manifest import Entry, File
-from canonblup.io.store.store import Files
+from canonblup.io.store.store import Files, Store
 from canonblup.job.job import Job, log
 from canonblup.solvers.genomic.products import Words, as_words, tallied
 from canonblup.solvers.kernels.compiled import Floats, Ints
@@ -125,23 +125,22 @@ def _ingest_new(job: Job, books: Codebooks, new: dict[str, Batch], content: dict
             else:
                 yield key, outcome
 
-    anywhere = partial(_if_visible, task) if job.tasks.remote else task
-    with closing(job.tasks.map("read-genotypes", anywhere, given)) as found:
+    # The driver's budget has room for the buffers of one batch.
+    on_workers = job.tasks.map("read-genotypes", partial(_if_visible, task), given)
+    with closing(on_workers if job.tasks.remote else (task(of) for of in given)) as found:
         for some in from_time_to_time(checked(found)):
-            _store(job, books, some)
+            _store(job.store, books, some)
 
 
-def _store(job: Job, books: Codebooks, read: dict[str, _Read]) -> None:
+def _store(store: Store, books: Codebooks, read: dict[str, _Read]) -> None:
     samples = _codes(books[ANIMAL_BOOK], [of.contents.samples["animal"] for of in read.values()])
     markers = _codes(books[MARKER_BOOK], [of.contents.markers["marker"] for of in read.values()])
     for (key, (entry, contents)), *codes in zip(read.items(), samples, markers, strict=True):
         rows = {"code": codes[0], "row": contents.samples["row"].to_numpy()}
         table = contents.markers.with_columns(code=codes[1]).to_arrow()
-        entry.files.extend(
-            [job.store.write("samples", [rows]), job.store.write("markers", [table])]
-        )
-        job.store.put(KIND, key, entry)
-    job.store.commit()
+        entry.files.extend([store.write("samples", [rows]), store.write("markers", [table])])
+        store.put(KIND, key, entry)
+    store.commit()
 
 
 def _codes(book: Codebook, labels: list[pl.Series]) -> list[Ints]:

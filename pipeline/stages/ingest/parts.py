@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from canonblup.io.errors import InputError, listed
 from canonblup.io.location import digest
+from canonblup.io.model.file import ModelFile
 from canonblup.io.sources.partition import Partition
 from canonblup.io.store.manifest import Entry, File
 from canonblup.io.store.scratch import load
@@ -52,7 +53,7 @@ def scan(
 ) -> Iterator[Outcome]:
     """What tasks make of some `columns` of each part."""
     files, task = [part.file for part in parts], partial(_scan, job.store.files, columns, work)
-    return job.tasks.in_groups(name, task, files, [file.rows for file in files])
+    return job.tasks.in_groups(name, task, files, [file.rows for file in files], ROWS)
 
 
 def _scan(
@@ -72,7 +73,7 @@ def ingest(
         report_unread(job, table, error)
         return []
     recipe: Any = cleaner.recipe, [books[name].lineage for name in cleaner.books]
-    if _merges(job, table):  # any file may hold a part of any other's records
+    if _merges(job.model, table):  # any file may hold a part of any other's records
         recipe = (
             recipe,
             [(p.setting, job.fingerprints[table][p.name]) for p in job.partitions[table]],
@@ -102,8 +103,8 @@ def ingest(
     return parts
 
 
-def _merges(job: Job, table: str) -> bool:
-    return table == "records" and bool(job.model.spec.records.merge_by)
+def _merges(model: ModelFile, table: str) -> bool:
+    return table == "records" and bool(model.spec.records.merge_by)
 
 
 def _open_ends(line_end: dict[str, bool | None]) -> list[str]:
@@ -163,7 +164,7 @@ def _read_all(job: Job, cleaner: Cleaner, new: list[Partition]) -> Generator[Rea
     )
     reader = Reader(spec, cleaner, job.store.files, job.scratch, isinstance(job, Inspection))
     with ExitStack() as stack:
-        merged = _merged(job, cleaner, stack) if _merges(job, table) else None
+        merged = _merged(job, cleaner, stack) if _merges(job.model, table) else None
         on_driver = replace(reader, merged=merged, stop=stop)
         if not job.tasks.remote:
             reads = stack.enter_context(closing(job.tasks.map(name, on_driver, given, stop.set)))

@@ -7,6 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from canonblup.io.model.file import Effect
+from canonblup.io.store.store import Store
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Ints
 from canonblup.solvers.model.curves import Columns
@@ -38,17 +39,17 @@ def absorbed_effect(
     for effect in sorted(finer, key=lambda effect: -levels[effect.name]):
         inner, outer = records.column(effect), records.column(fixed) if fixed else None
         if not (inner and outer and least > _FEW_LEVELS) or nested(
-            job, parts, census, inner, outer
+            job.store, parts, census, inner, outer
         ):
             return effect
     return fixed
 
 
-def nested(job: Job, parts: list[Part], census: Census, inner: str, outer: str) -> bool:
+def nested(store: Store, parts: list[Part], census: Census, inner: str, outer: str) -> bool:
     """Whether nearly all records have the same outer level as the others of their inner one."""
     around, strays = np.full(len(census.counts[inner]) + 1, -1, np.int32), 0
     for part in parts:
-        codes = job.store.arrays(part.file, [inner, outer])
+        codes = store.arrays(part.file, [inner, outer])
         new = around[codes[inner]] < 0
         around[codes[inner][new]] = codes[outer][new]
         strays += int(np.sum((around[codes[inner]] != codes[outer]) | (codes[inner] < 0)))

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from canonblup.engine.large_arrays import hold
 from canonblup.engine.reading import ChunkFile
 from canonblup.io.errors import listed
-from canonblup.io.model.file import Effect
+from canonblup.io.model.file import Effect, ModelFile
 from canonblup.io.tables.faults import EXAMPLES
 from canonblup.job.demand import require_for_stated_rows, require_memory
 from canonblup.job.job import Job
@@ -105,7 +105,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
             match_classes(job, books, records, census),
         )
         fixed_curves = fix_curves(job, books, records, parts, census, curves)
-        levels = count_levels(job, records, census)
+        levels = count_levels(job.model, records, census)
         duplicated = census.records * (job.options.trait_models == "duplication")
         others = sum(levels.values()) + duplicated
         room = require_memory(job, len(animals), others, census.records)
@@ -149,9 +149,8 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
     )
 
 
-def count_levels(job: Job, records: RecordCleaner, census: Census) -> dict[str, int]:
+def count_levels(model: ModelFile, records: RecordCleaner, census: Census) -> dict[str, int]:
     """By effect, leaving out a random one on the animal, which lives in the animals' block."""
-    model = job.model
     return {
         effect.name: int(census.in_use(records.column(effect), effect).sum()) * effect.terms
         for effect in (*model.fixed, *model.random)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from canonblup.engine.large_arrays import hold
 from canonblup.engine.reading import TileFiles
 from canonblup.io.errors import InputError, listed
 from canonblup.job.job import Job, log
@@ -74,7 +75,8 @@ def relate(
             else np.array(given)
         )
         groups = Groups(count, 1.0, (matrix + matrix.T) / 2)
-        animals = replace(animals, inbreeding=with_metafounders(animals.descent, matrix, job.tasks))
+        inbred = with_metafounders(animals.descent, matrix, job.tasks)
+        animals = replace(animals, inbreeding=hold(job, inbred))
     if not passed:
         return animals, groups, None
     tune = job.model.spec.genotypes and job.model.spec.genotypes.tune

@@ -1,10 +1,15 @@
 """Gives every animal that the records or the genotypes name a row of the pedigree."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
+from canonblup.engine.large_arrays import hold
 from canonblup.io.errors import listed
+from canonblup.io.model.file import ModelFile
 from canonblup.io.store.manifest import Entry
+from canonblup.io.store.store import Store
 from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags, Ints
@@ -31,17 +36,17 @@ def admit_recorded(
     for column in (column for column in _ROLES if column in census.counts):
         # A group may stand for an unknown relative, and for the sire in a sire model.
         if column != "animal" or job.model.spec.genetic.sire_model:
-            _admit_groups(job, book, census.order[column], row_of)
+            _admit_groups(job.model, book, census.order[column], row_of)
         outside = (census.counts[column] > 0) & (row_of < 0)
         if not outside.any():
             continue
         codes = census.order[column][outside[census.order[column]]]
         if "pedigree" in job.model.tables:
-            frames.append(_rows_of(job, book, parts, column, outside, codes))
+            frames.append(_rows_of(job.store, book, parts, column, outside, codes))
             total = len(census.order[column])
             _report(job, book, animals, frames[-1], codes, total, _ROLES[column], row_of >= 0)
         row_of[codes] = np.arange(len(animals.code), len(animals.code) + len(codes))
-        animals = animals.with_founders(codes, named=bool(job.model.genetic))
+        animals = animals.with_founders(codes, bool(job.model.genetic), partial(hold, job))
     if frames:
         entry = Entry(store_problems(job.store, frames))
         job.problems += job.store.put("outsiders", "", entry).files
@@ -76,23 +81,23 @@ def admit_genotyped(
             "the records and the genotypes write IDs the same way.",
         )
     row_of[codes] = np.arange(len(animals.code), len(animals.code) + len(codes))
-    return animals.with_founders(codes, named=True)
+    return animals.with_founders(codes, True, partial(hold, job))
 
 
-def _admit_groups(job: Job, book: Codebook, codes: Ints, row_of: Ints) -> None:
-    groups, codes = list(dict.fromkeys(job.model.spec.pedigree.groups)), codes[row_of[codes] < 0]
+def _admit_groups(model: ModelFile, book: Codebook, codes: Ints, row_of: Ints) -> None:
+    groups, codes = list(dict.fromkeys(model.spec.pedigree.groups)), codes[row_of[codes] < 0]
     if groups and len(codes):
         rows = book.take(codes).replace_strict(groups, range(len(groups)), default=-1)
         row_of[codes] = rows.cast(pl.Int32).to_numpy()
 
 
 def _rows_of(
-    job: Job, book: Codebook, parts: list[Part], column: str, outside: Flags, codes: Ints
+    store: Store, book: Codebook, parts: list[Part], column: str, outside: Flags, codes: Ints
 ) -> pl.DataFrame:
     strays, frames = book.shown(codes), []
     reason = f"{_ROLES[column]} is not in the pedigree: taken as a founder"
     for part in parts:
-        columns = job.store.arrays(part.file, ["row", column])
+        columns = store.arrays(part.file, ["row", column])
         at = outside[columns[column]] & (columns[column] >= 0)
         names = pl.Series(columns[column][at]).replace_strict(codes, strays, return_dtype=pl.String)
         frames.append(problems(part.source, columns["row"][at], names, reason))

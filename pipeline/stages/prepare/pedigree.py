@@ -1,5 +1,6 @@
 """The ordered pedigree with its inbreeding, made once and kept as chunks in the store."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from canonblup.engine.large_arrays import hold
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry
+from canonblup.io.store.store import Store
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.groups import Groups
@@ -53,19 +55,23 @@ class Animals:
         rows = self.listed[len(self.groups) :]
         return rows[self.named(rows)] if UNNAMED in self.attributes else rows
 
-    def with_founders(self, codes: Ints, named: bool) -> "Animals":
-        """Adds animals that have neither parents nor offspring."""
+    def with_founders(self, codes: Ints, named: bool, hold: Callable[[Any], Any]) -> "Animals":
+        """Adds animals that have neither parents nor offspring. `hold` takes each new array."""
         rows, unknown = len(self.code), np.full(len(codes), -1, np.int32)
-        attributes = {name: np.append(v, unknown) for name, v in self.attributes.items()}
+
+        def longer(array: Any, more: Any = unknown) -> Any:
+            return hold(np.append(array, more.astype(array.dtype)))
+
+        attributes = {name: longer(values) for name, values in self.attributes.items()}
         if not named:
-            attributes[UNNAMED] = np.append(np.full(rows, -1, np.int32), 0 * unknown)
+            attributes[UNNAMED] = longer(np.full(rows, -1, np.int32), 0 * unknown)
         return replace(
             self,
-            code=np.append(self.code, codes.astype(np.int32)),
-            sire=np.append(self.sire, unknown),
-            dam=np.append(self.dam, unknown),
-            inbreeding=np.append(self.inbreeding, np.zeros(len(codes))),
-            listed=np.append(self.listed, np.arange(rows, rows + len(codes), dtype=np.int32)),
+            code=longer(self.code, codes),
+            sire=longer(self.sire),
+            dam=longer(self.dam),
+            inbreeding=longer(self.inbreeding, 0 * unknown),
+            listed=longer(self.listed, np.arange(rows, rows + len(codes))),
             attributes=attributes,
             generations=np.append(self.generations, rows + len(codes)),
         )
@@ -130,7 +136,7 @@ def _build(job: Job, finder: ParentFinder, last: Entry | None) -> tuple[Animals,
     names, found, warnings = parents.groups, parents.problems, parents.warnings
     del parents, as_listed
     descent = Pedigree.of_parents(sire, dam, generations, groups)
-    earlier = _earlier_inbreeding(job, last, row[:count], descent) if last else None
+    earlier = _earlier_inbreeding(job.store, last, row[:count], descent) if last else None
     del row
     inbred = hold(job, inbreeding(descent, job.tasks, earlier))
     job.scratch.clear()
@@ -146,17 +152,17 @@ def _build(job: Job, finder: ParentFinder, last: Entry | None) -> tuple[Animals,
     return animals, Entry(files, {"groups": names, "warnings": warnings})
 
 
-def _earlier_inbreeding(job: Job, last: Entry, row_of: Ints, pedigree: Pedigree) -> Floats:
+def _earlier_inbreeding(store: Store, last: Entry, row_of: Ints, pedigree: Pedigree) -> Floats:
     """By row: F in the `last` pedigree if the animal had the same parents there, and else NaN."""
     files, earlier = last.of(ROLE), np.full(len(pedigree), np.nan)
     # By row there: the row here, -1 for a group or an unknown parent, and -2 if it has gone.
     now = np.concatenate(
-        [*(job.store.arrays(file, ["code"])["code"] for file in files), [-1]], dtype=np.int32
+        [*(store.arrays(file, ["code"])["code"] for file in files), [-1]], dtype=np.int32
     )
     now[now >= 0] = np.where(row_of < 0, np.int32(-2), row_of)[now[now >= 0]]
     first = 0
     for file in files:
-        then = job.store.arrays(file, ["sire", "dam", "inbreeding"])
+        then = store.arrays(file, ["sire", "dam", "inbreeding"])
         rows = now[first : first + file.rows]
         at = np.flatnonzero(rows >= 0)
         for role, parents in (("sire", pedigree.sire), ("dam", pedigree.dam)):

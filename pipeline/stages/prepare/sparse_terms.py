@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from canonblup.io.model.file import ModelFile
 from canonblup.io.store.parquet import read_arrays
 from canonblup.job.job import Job
 from canonblup.job.memory import sparse_assembly_bytes
@@ -16,10 +17,10 @@ from canonblup.stages.prepare.quality import streamed
 from canonblup.stages.prepare.system import System, build_system
 
 
-def assembly_bytes(job: Job, data: Data) -> int:
+def assembly_bytes(model: ModelFile, data: Data) -> int:
     """For forming and ordering the equations, before their factor is known."""
     genotyped = len(data.genotypes.step.core.typed) if data.genotypes else 0
-    return sparse_assembly_bytes(job.model, len(data.animals), data.census.records) + dense_bytes(
+    return sparse_assembly_bytes(model, len(data.animals), data.census.records) + dense_bytes(
         genotyped
     )
 

@@ -6,13 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from canonblup.io.store.manifest import File
+from canonblup.io.store.scratch import Kept, load
 from canonblup.io.store.store import Files
 from canonblup.job.job import Job
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.pedigree.genes import inherit
+from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
 from canonblup.stages.routing import Routed, route
@@ -56,6 +60,17 @@ class Coordinates:
         held = [lambda: (places.of_held, self.solved.blocks[ANIMALS])]
         return route(self.tasks, "order-solutions", places.bounds, stored, held)
 
+    def labelled(self, rows: Ints) -> list[tuple[Routed, Routed]]:
+        """The coordinates and the IDs of these rows, slice by slice."""
+        places, sources, first = self.places(rows), [], 0
+        for file in self.data.books[ANIMAL_BOOK].files:
+            own = places.kept[first : (first := first + file.rows)]
+            sources.append((partial(_labels, self.files, file, own), file.rows))
+        groups = pa.array(self.data.animals.groups, pa.large_string())
+        of_groups = [lambda: (places.of_held[: len(groups)], groups)] * bool(len(groups))
+        labels = route(self.tasks, "order-labels", places.bounds, sources, of_groups)
+        return list(zip(self.routed(places), labels, strict=True))
+
     def take(self, rows: Ints | slice) -> Floats:
         """On the driver. A slice must be of the rows that it holds."""
         if self.solved.rows is None or isinstance(rows, slice):
@@ -67,6 +82,10 @@ class Coordinates:
         task, slices = partial(_total, self.solved.width), self.routed(self.places(rows))
         mean: Floats = np.sum(list(self.tasks.map("base", task, slices)), axis=0) / len(rows)
         return mean
+
+
+def _labels(files: Files, file: File, places: Kept) -> tuple[Ints, Any]:
+    return load(places), files.table(file)["label"].combine_chunks()
 
 
 def _total(width: int, piece: Routed) -> Floats:

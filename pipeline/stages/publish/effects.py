@@ -1,6 +1,6 @@
 """The table of all solutions but the breeding values, in the user's units."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from canonblup.io.model.file import GROUP_EFFECT, Effect, ModelFile
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
+from canonblup.stages.ingest.codebook import as_shown
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
 from canonblup.stages.publish.animals import SLICE_ROWS, AnimalValues
 from canonblup.stages.publish.fixed import Estimates, by_code, observed_levels, unpaid
-from canonblup.stages.routing import Routed
 from canonblup.stages.solve.solutions import Solutions
 
 _SCHEMA = pa.schema(
@@ -32,21 +32,27 @@ def effect_tables(
 ) -> Iterator[Any]:
     """Arrow tables, beginning with the `fixed_tables`. All tasks are done before the first, so a
     thread may take them."""
-    every, scale, lasting = tuple(range(len(file.traits))), values.scale, list[Routed]()
+    every, scale, lasting = tuple(range(len(file.traits))), values.scale, []
     if file.permanent:
         rows = data.row_of[data.census.levels("animal", file.permanent)]
-        lasting = values.coordinates.routed(values.coordinates.places(rows))
+        lasting = values.coordinates.labelled(rows)
+
+    def pieces(effect: Effect) -> Iterator[tuple[pl.Series, Floats]]:
+        if effect is not file.permanent:
+            codes, b = (
+                data.census.levels(data.columns.column(effect), effect),
+                system.block_of(effect),
+            )
+            yield level_labels(data, effect, codes), by_code(data, system, solved, b)[codes]
+            return
+        for coordinates, labels in lasting:
+            estimates = coordinates.numbers(solved.width) @ system.lasting.T
+            yield as_shown(pl.Series(labels.text())), estimates
 
     def random_tables(effect: Effect) -> Iterator[Any]:
-        codes = data.census.levels(data.columns.column(effect), effect)
-        labels, names = level_labels(data, effect, codes), file.labels(effect, every)
-        pieces: Iterable[Floats] = (of.numbers(solved.width) @ system.lasting.T for of in lasting)
-        if effect is not file.permanent:
-            pieces = [by_code(data, system, solved, system.block_of(effect))[codes]]
-        for estimates in pieces:
+        for labels, estimates in pieces(effect):
             acts = np.broadcast_to(np.isin(every * effect.terms, effect.traits), estimates.shape)
-            yield from _long(effect.name, labels[: len(estimates)], names, estimates, acts)
-            labels = labels[len(estimates) :]
+            yield from _long(effect.name, labels, file.labels(effect, every), estimates, acts)
 
     tables = [fixed_tables(file, data, fixed), *map(random_tables, file.random)]
     if count := len(data.animals.groups):

@@ -11,15 +11,13 @@ import pyarrow as pa
 
 from canonblup.io.store.manifest import File
 from canonblup.io.store.scratch import Kept, load
-from canonblup.io.store.store import Files
 from canonblup.job.job import Job
-from canonblup.solvers.kernels.compiled import Floats, Ints
-from canonblup.stages.ingest.codebook import ANIMAL_BOOK
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages.prepare.birth_years import birth_years
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.publish.animals import AnimalValues, Scale
 from canonblup.stages.publish.tally import Counts, Range
-from canonblup.stages.routing import Routed, route
+from canonblup.stages.routing import Routed
 
 
 class _Slice(NamedTuple):
@@ -79,7 +77,7 @@ def list_animals(
     further |= reliabilities
     years, cohort_of = birth_years(data, spec.pedigree.date_format)
     shown, slices = animals.shown, []
-    for coordinates, labels in zip(*_routed(job, data, values, shown), strict=True):
+    for coordinates, labels in values.coordinates.labelled(shown):
         rows = shown[coordinates.start : coordinates.stop]
         cohort, *kept = job.scratch.keep(cohort_of(rows), *(of[rows] for of in further.values()))
         slices.append(_Slice(coordinates, labels, cohort, dict(zip(further, kept, strict=True))))
@@ -92,7 +90,7 @@ def list_animals(
         if not slices:
             yield pa.schema({"animal": pa.string(), "inbreeding": pa.float64()}).empty_table()
         task = partial(_table, columns, ranges, len(years) + 1)
-        for table, found in tasks.map("list-values", task, slices):
+        for table, found in tasks.map("list-values", task, slices, ahead=4):
             counts = _added(counts, found)
             yield table
 
@@ -102,22 +100,6 @@ def list_animals(
 
 def _added(so_far: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
     return {name: so_far[name] + of for name, of in more.items()} if so_far else more
-
-
-def _routed(
-    job: Job, data: Data, values: AnimalValues, shown: Ints
-) -> tuple[list[Routed], list[Routed]]:
-    """The coordinates and the labels of these rows."""
-    coordinates, book = values.coordinates, data.books[ANIMAL_BOOK]
-    places, sources, first = coordinates.places(shown), [], 0
-    for file in book.files:
-        own = places.kept[first : (first := first + file.rows)]
-        sources.append((partial(_labels, job.store.files, file, own), file.rows))
-    return coordinates.routed(places), route(job.tasks, "order-labels", places.bounds, sources)
-
-
-def _labels(files: Files, file: File, places: Kept) -> tuple[Ints, Any]:
-    return load(places), files.table(file)["label"].combine_chunks()
 
 
 def _ranges(columns: Columns, piece: _Slice) -> dict[str, Range]:

@@ -7,6 +7,7 @@ import polars as pl
 
 from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS
 from canonblup.job.job import Job
+from canonblup.job.tasks import Tasks
 from canonblup.solvers.genomic.dense import products
 from canonblup.solvers.genomic.tiles import Streamed
 from canonblup.stages.prepare.data import Data
@@ -55,13 +56,15 @@ def genotype_facts(data: Data, values: AnimalValues | None = None) -> dict[str, 
 def genotype_overview(job: Job, data: Data, markers: pl.DataFrame | None) -> dict[str, Any]:
     if not (genotypes := data.genotypes):
         return {}
-    found = genotypes.passed.overview | {"relationships": _relationships(job, data, genotypes)}
+    found = genotypes.passed.overview | {
+        "relationships": _relationships(job.tasks, data, genotypes)
+    }
     if markers is not None:
         found["effects"] = _along_the_genome(markers, job.model.genetic_outputs[:_MOST_TRAITS])
     return {"genotypes": found}
 
 
-def _relationships(job: Job, data: Data, genotypes: Genotypes) -> dict[str, Any]:
+def _relationships(tasks: Tasks, data: Data, genotypes: Genotypes) -> dict[str, Any]:
     """Tuned genomic against pedigree ones, within a sample and its genotyped parents."""
     core, random = genotypes.step.core, np.random.default_rng(0)
     count, pedigree = len(core.typed), core.pedigree
@@ -73,7 +76,7 @@ def _relationships(job: Job, data: Data, genotypes: Genotypes) -> dict[str, Any]
     ]
     some = np.unique(np.append(some, parents[parents >= 0][: _ANIMALS // 2]))
     a, b = (genotypes.facts["tuning"] or {"a": 0.0, "b": 1.0}).values()
-    tiles = Streamed(genotypes.tiles, job.tasks, kept=False)
+    tiles = Streamed(genotypes.tiles, tasks, kept=False)
     genomic = a + b * products(tiles, genotypes.untuned, some, count)
     expected = np.hstack(
         [

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from canonblup.io.csv_export import write_csv
 from canonblup.io.location import Location
+from canonblup.io.model.file import ModelFile
 from canonblup.io.report import write_report
 from canonblup.io.results import Publication, publishing
 from canonblup.io.store.manifest import File
@@ -24,14 +25,14 @@ def file_names(tables: Iterable[str], csv: bool) -> list[str]:
     return [_REPORT, *(f"{table}.{ending}" for table in tables for ending in formats)]
 
 
-def data_counts(job: Job, data: "Data") -> dict[str, Any]:
+def data_counts(model: ModelFile, data: "Data") -> dict[str, Any]:
     """The summary's keys for the data that were used."""
     moments = data.census.moments
     return {
         "animals": len(data.animals.shown),
         "records": data.census.records,
-        **({"records_excluded": data.census.excluded} if job.model.spec.records.where else {}),
-        "observations": {t: moments[f"y{j}"].count for j, t in enumerate(job.model.traits)},
+        **({"records_excluded": data.census.excluded} if model.spec.records.where else {}),
+        "observations": {t: moments[f"y{j}"].count for j, t in enumerate(model.traits)},
     }
 
 

@@ -35,7 +35,7 @@ def overview(
 ) -> dict[str, Any]:
     given = {part.name: np.array(part.given) for part in components(job.model)}
     found = data_overview(job, data) | model_overview(job, data, given, fixed)
-    if job.model.genetic:
+    if listing.ranges:
         return found | _animals(job.model, data, values, listing)
     effects = pl.DataFrame(pa.concat_tables(fixed_tables(job.model, data, fixed)))
     return found | small_effects(job.model, effects)

@@ -49,6 +49,7 @@ class Saved:
     data: Data
     traits: list[str]
     problem: str  # a digest of the inputs, the model and the options
+    sites_write: bool  # or else the driver writes the partitions' rows for them
 
     def _codes(self, rows: Ints) -> Ints:
         """Of some rows of the animals' block."""
@@ -108,7 +109,13 @@ class Saved:
         """Each partition writes its own rows. They follow the trunk's, which begin with groups."""
         equations, stored, files = self.equations, list[File](), list[File]()
         seen, partitions, model = equations.express(x), equations.partitions, equations.layout.trunk
-        partitions.visit(_write, seen, self.store.files, receive=lambda _, of: stored.append(of))
+
+        def receive(_: int, own: Any) -> None:
+            stored.append(own if isinstance(own, File) else self.store.write(ROLE, [own]))
+
+        partitions.visit(
+            _write, seen, self.store.files if self.sites_write else None, receive=receive
+        )
         of_trunk, blocks = partitions.trunk[seen].copy(), dict[str, Any]()
         for b, name, codes in self._blocks():
             rows, first, block = model.part(of_trunk, b), len(files), model.blocks[b]
@@ -208,9 +215,10 @@ def _keep_codes(partition: Partition, codes: Ints) -> None:
     partition[_CODES] = codes
 
 
-def _write(partition: Partition, x: Vector, files: Files) -> File:
+def _write(partition: Partition, x: Vector, files: Files | None) -> Any:
     rows = partition.model.part(partition[x], ANIMALS)[len(partition.borrowed) :]
-    return files.write(ROLE, [as_table(partition[_CODES], rows)])
+    table = as_table(partition[_CODES], rows)
+    return files.write(ROLE, [table]) if files else table
 
 
 def _start(partition: Partition, x: Vector, borrowed: Floats, own: Routed) -> None:

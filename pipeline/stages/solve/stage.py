@@ -9,7 +9,7 @@ import numpy as np
 from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
 from canonblup.job.memory import release_freed
-from canonblup.job.options import MAX_PASSES
+from canonblup.job.options import MAX_PASSES, Options
 from canonblup.solvers.iteration.driver import Ending, Round, Settings, Solver
 from canonblup.solvers.iteration.rounds import Spectrum
 from canonblup.solvers.kernels.compiled import Ints
@@ -37,13 +37,15 @@ class Solved:
     engine: dict[str, float]  # for the summary
 
 
-def settings(job: Job) -> Settings:
-    options = job.options
+def settings(options: Options) -> Settings:
     return Settings(options.method, options.trait_models == "blocks", options.tolerance)
 
 
 def solve(job: Job, data: Data, system: System, parts: Partitioned, problem: str) -> Solved:
-    saved = Saved(job.store, job.tasks, parts.equations, system, data, job.model.traits, problem)
+    writes = job.tasks.remote or not job.cluster
+    saved = Saved(
+        job.store, job.tasks, parts.equations, system, data, job.model.traits, problem, writes
+    )
     solved = parts.attempt(_Solve(job, saved, parts).run)
     if (ending := solved.ending).failure:
         remedy = "Raise --max-passes or --tolerance; the next run goes on from here."
@@ -95,9 +97,12 @@ def _warn_of_groups(job: Job, names: list[str], confounded: Ints | None) -> None
         )
 
 
-def solve_unsaved(job: Job, parts: Partitioned) -> Solutions:
+def solve_unsaved(options: Options, parts: Partitioned) -> Solutions:
     """From zero. The solutions in the store are those of the last evaluation, and stay so."""
-    solver, x = Solver(parts.equations, settings(job), parts.times, None), parts.equations.vector()
+    solver, x = (
+        Solver(parts.equations, settings(options), parts.times, None),
+        parts.equations.vector(),
+    )
     ending = solver.solve_records(x, MAX_PASSES, Spectrum(), lambda _: None)
     if ending.failure:
         raise NotConvergedError(ending.failure)
@@ -126,7 +131,7 @@ class _Solve:
         warm = self._x if start.origin != "zero" else None
         try:
             with kept_preconditioners(job.store, self._saved.data, equations):
-                solver = Solver(equations, settings(job), self._parts.times, warm)
+                solver = Solver(equations, settings(job.options), self._parts.times, warm)
             before, passes = self._usage(), equations.passes
             limit = job.options.max_passes or MAX_PASSES
             ending = solver.solve_records(self._x, limit, self._spectrum, self._watch)

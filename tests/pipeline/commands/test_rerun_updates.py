@@ -5,7 +5,9 @@ import shutil
 import numpy as np
 import pytest
 import tomli_w
+from genotyped import genotyped, write_genotypes
 from stopping import stopped_at
+from stores import stored_files
 from tiers import cases, slow
 
 import canonblup
@@ -201,3 +203,20 @@ def test_a_wild_start_leaves_no_trace(tmp_path, features, error):
     lake.run(store=tmp_path / "store", tolerance=1e-6)
     wrong["y1"] /= error
     assert_same(lake.herd, lake.run(store=tmp_path / "store"), lake.run())
+
+
+def test_the_markers_preconditioner_is_kept_until_the_genotypes_have_grown(tmp_path):
+    herd, store = genotyped(tmp_path, 2, ["gaps"], animals=90), tmp_path / "store"
+    calls, kept = list(herd.genotypes.items()), []
+    for count in (30, 31, len(calls)):
+        herd.genotypes = dict(calls[:count])
+        write_genotypes(herd, tmp_path / "genotypes.bed")
+        found, cold = herd.run(store=store), herd.run()
+        change = (found.breeding_values["y1"] - cold.breeding_values["y1"]).abs().max()
+        assert change < 2e-3 * cold.summary["genetic_sd"]["y1"]
+        kept.append(
+            {name for name, role in stored_files(store).items() if role == "preconditioner"}
+        )
+    assert kept[0] == kept[1]
+    assert kept[2]
+    assert not kept[1] & kept[2]

@@ -192,6 +192,32 @@ def test_the_driver_carries_the_rows_of_workers_that_cannot_reach_each_other(
         assert_identical(canonblup.run(lake[0], scheduler=cluster.address, **OPTIONS), lake[1])
 
 
+def test_workers_that_may_only_read_the_store_still_solve(cluster, workers, tmp_path, caplog):
+    def deny(denied):
+        def open_to_read(file, mode="rb"):
+            assert mode == "rb"
+            return open(file.url, mode)
+
+        Location.as_written = getattr(Location, "as_written", Location.open)
+        Location.open = open_to_read if denied else Location.as_written
+
+    def rerun(store, scheduler):
+        herd = population(2, ["gaps"])
+        herd.run(store=store, chunk_rows=12, scheduler=scheduler)
+        del herd.records[-3:]
+        return herd.run(store=store, chunk_rows=12, scheduler=scheduler)
+
+    with cluster.client() as client:
+        client.run(deny, True)
+        try:
+            found = rerun(tmp_path / "a", cluster.address)
+        finally:
+            client.run(deny, False)
+    assert_identical(found, rerun(tmp_path / "b", None))
+    assert found.summary["engine"]["driver_bytes"]
+    assert "Workers cannot write to the store" in caplog.text
+
+
 @slow
 def test_a_paused_worker_still_does_its_tasks(cluster, workers, lake, monkeypatch):
     def set_status(dask_worker, name):
@@ -281,7 +307,7 @@ def test_a_worker_that_is_lost_while_it_is_checked_is_not_used(cluster, workers,
 
     async def lose_after_the_check(self, worker, method, *arguments):
         outcome = await ask(self, worker, method, *arguments)
-        if method.__name__ == "look" and not lost:
+        if method.__name__ == "can_write" and not lost:
             lost.append(worker)
             kill(cluster, worker.address)
             await worker.lost
