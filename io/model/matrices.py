@@ -31,7 +31,7 @@ def with_files(
                 file = next((file for file in found if file.exists()), found[0])
             model = _with_matrix(model, section, within, read_matrix(file, labels))
         except InputError as error:
-            faults.append((".".join([*section, "covariance"]), str(error)))
+            faults.append((".".join(map(str, place)), str(error)))
     return model, faults
 
 

@@ -16,12 +16,13 @@ Place = tuple[Any, ...]  # keys and positions in the model file
 
 def named_files(content: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
     """Where a text stands in place of a matrix."""
-    sections = {(name,): content.get(name) for name in ("genetic", "residual")}
+    sections: dict[Place, Any] = {(name,): content.get(name) for name in ("genetic", "residual")}
     if isinstance(random := content.get("random"), Mapping):
         sections |= {("random", name): of for name, of in random.items()}
     for place, section in sections.items():
-        given = section.get("covariance") if isinstance(section, Mapping) else None
-        found: Any = [((), given)]
+        if not isinstance(section, Mapping):
+            continue
+        found: Any = [((), given := section.get("covariance"))]
         if place == ("residual",) and isinstance(given, Mapping | list) and section.get("by"):
             pairs = given.items() if isinstance(given, Mapping) else enumerate(given)
             found = [((key,), of) for key, of in pairs]
