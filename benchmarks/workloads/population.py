@@ -73,6 +73,7 @@ def write(
     names = [f"y{j + 1}" for j in range(traits)]
     age_effect = 0.3 * rng.normal(size=(12, traits))
     male = rng.random(per * YEARS) < (0.5 if beef else 0.03)
+    male[::per] |= ~male.reshape(YEARS, per).any(axis=1)  # a tiny cohort needs a sire too
     herd = rng.integers(0, herds, per * YEARS, dtype=np.int32)
     value = np.zeros((per * YEARS, len(genetic)), np.float32)
     for part in ("pedigree", "records"):

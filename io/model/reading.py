@@ -73,9 +73,8 @@ def inspect_model(
         model = with_bending(model)
         # A matrix that a fault has removed is not missing as well.
         others = covariance_faults(model, estimating or bool(faults))
-        faults += unread + [
-            of for of in others if not of[0].startswith(tuple(k for k, _ in unread))
-        ]
+        spoilt = tuple(key[: key.rindex(".covariance")] + ".covariance" for key, _ in unread)
+        faults += unread + [of for of in others if not of[0].startswith(spoilt)]
     return model, [f"{name}: {key}: {fault}" for key, fault in faults]
 
 

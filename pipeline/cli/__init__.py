@@ -50,6 +50,8 @@ for command in (run, predict, reml, check, validate, import_blupf90, simulate, d
 def main() -> None:
     # Idle BLAS threads spin, and would take cores from ours.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # Arrow's own allocator keeps about 100 MB after it is told to give them back.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.set_threshold(100_000)  # loading the libraries would else spend a fifth of its time there
     try:
         with ending_on_signals(resumable=sys.argv[1:2] in (["run"], ["reml"], ["validate"])):

@@ -11,7 +11,7 @@ from dask.task_spec import Task, TaskRef
 
 from canonblup.engine.reading import Bundle
 from canonblup.engine.spill import SpillFile, SpillingPartition
-from canonblup.job.memory import halo_bytes, release_freed, working_bytes
+from canonblup.job.memory import halo_bytes, release_freed
 from canonblup.solvers.kernels.compiled import Ints
 from canonblup.solvers.kernels.vectors import taken
 from canonblup.solvers.model.effects import Design
@@ -31,7 +31,8 @@ class Plan:
     rows: Ints  # by partition: its animals
     trunk: int  # its rows
     design: Design
-    row_bytes: int  # what a partition holds for each of its animals
+    row_bytes: int  # for each animal of a partition that is being worked on
+    record_bytes: int  # likewise
     tiles: Ints  # the bytes of each tile of genotypes; they are the last partitions
 
     @property
@@ -46,10 +47,7 @@ class Plan:
     def working_bytes(self) -> int:
         """For one thread's work on the largest partition."""
         records = max(chunk.extent.rows for chunk in self.chunks)
-        own = (
-            records * working_bytes(self.design.traits, self.design.span, self.design.scaled)
-            + int(self.rows.max()) * self.row_bytes
-        )
+        own = records * self.record_bytes + int(self.rows.max()) * self.row_bytes
         return max(own, 4 * int(self.tiles.max(initial=0)))
 
 

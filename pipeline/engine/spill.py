@@ -113,6 +113,9 @@ class SpillingPartition(Partition):
         self._places: dict[str, Place] = {}
         self._sizes: dict[str, int] = {}
 
+    def __contains__(self, key: Key[Any]) -> bool:
+        return key.name in self._sizes
+
     def __getitem__(self, key: Key[Value]) -> Value:
         if key.name not in self._held:
             self._held[key.name] = unpack(self._disk.read(self._places[key.name]))

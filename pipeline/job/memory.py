@@ -10,6 +10,7 @@ from weakref import WeakSet
 from canonblup.io.errors import InputError
 from canonblup.io.model.file import Effect, ModelFile
 from canonblup.job.options import Options, parse_size
+from canonblup.solvers.kernels.compiled import NARROW
 
 RUNTIME = 450_000_000  # the interpreter, the libraries and their buffers
 MAPPED = WeakSet[mmap.mmap]()  # the driver's arrays by animal that lie on its disk
@@ -73,13 +74,16 @@ def driver_bytes(
     animal = (40 + 16 * width) * options.reduced
     animal += 4 * bool(model.maternal)
     animal += 176 * bool(model.spec.genotypes)  # two threads' columns of the sketch
-    level = row_bytes(options, traits) + 8 * traits
+    level = row_bytes(options, traits) + 8 * traits + information_bytes(traits)
     if options.reliability == "exact":
         animal += 8 * outputs  # they are worked out first
     elif options.reliability:
         animal += 40 + 28 * outputs + 16 * width + 40 * options.reduced
         level += 8 * traits**2 + 28
-    return animals * animal + other_levels * level + trunk * animal_bytes(model, options)
+    of_trunk = animal_bytes(model, options) + 2 * information_bytes(
+        width, bool(model.spec.genotypes)
+    )
+    return animals * animal + other_levels * level + trunk * of_trunk
 
 
 def pedigree_bytes(budget: Budget, animals: int) -> tuple[int, int]:
@@ -114,22 +118,36 @@ def animal_span(model: ModelFile) -> int:
 
 
 def row_bytes(options: Options, width: int, genomic: bool = False) -> int:
-    """For a level with so many equations: its vectors, a packed triangle, and its links."""
+    """For a level with so many equations: its vectors, its factor, and its links."""
     alternating = options.method == "block" or options.trait_models == "blocks"
     vectors = 4 + 7 * alternating + 2 * (options.method == "jacobi") + 3 * genomic
-    return 8 * vectors * width + 2 * width * (width + 1) * (1 + genomic) + 48 + 24 * genomic
+    factor = 2 * width * (width + 1) if width <= NARROW else width * (width + 8) // 2
+    return 8 * vectors * width + factor * (1 + genomic) + 48 + 24 * genomic
+
+
+def information_bytes(width: int, genomic: bool = False) -> int:
+    """For a row whose factor is being made. A narrow one takes the place of its information."""
+    return 2 * width * (width + 1) * (1 + 4 * genomic) * (width > NARROW)
 
 
 def halo_bytes(wide: int) -> int:
     """For an animal that is recorded in another partition's chunk, in the first pass. `wide` is
     the traits times the `animal_span`."""
-    return 4 * wide**2 + 16 * wide + 32
+    return 2 * wide**2 + 18 * wide + 32
 
 
-def working_bytes(traits: int, span: int, scaled: bool) -> int:
-    """For each record of a chunk that is being worked on, in the first and largest pass. With
-    weights by trait, it is `scaled` and has precision matrices of its own."""
-    return 160 + 40 * span + (12 + 4 * span**2 + 56 * scaled) * traits**2
+def has_own_precisions(model: ModelFile, options: Options) -> bool:
+    """Whether nearly every record needs matrices of its own, of a size that matters."""
+    return model.weights_differ or (options.reduced and len(model.traits) > NARROW)
+
+
+def record_bytes(model: ModelFile, options: Options) -> int:
+    """For each record of a chunk that is being worked on, in the first and largest pass."""
+    t, span = len(model.traits), animal_span(model)
+    matrices = (12 + 4 * span**2 if t <= NARROW else 2 * span**2) + 56 * has_own_precisions(
+        model, options
+    )
+    return 160 + 40 * span + 40 * t * (t > NARROW) + matrices * t**2
 
 
 def _approximation_bytes(traits: int, outputs: int) -> int:

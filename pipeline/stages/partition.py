@@ -17,7 +17,7 @@ from canonblup.io.errors import InputError
 from canonblup.io.model.file import ModelFile
 from canonblup.job.demand import require_memory
 from canonblup.job.job import Job, log
-from canonblup.job.memory import animal_bytes, release_freed
+from canonblup.job.memory import animal_bytes, information_bytes, record_bytes, release_freed
 from canonblup.solvers.genomic.deflation import SLAB, sketch_rank
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import Times, timed_terms
@@ -115,9 +115,11 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
         )
         rows = np.array([len(own) for own in layout.rows])
         held = animal_bytes(job.model, job.options)
+        held += information_bytes(model.blocks[ANIMALS].width, bool(step))
+        working = held, record_bytes(job.model, job.options)
         tiles = np.array([t.nbytes for t in data.genotypes.tiles] if data.genotypes else [], int)
         counts, rows = np.pad(layout.counts, (0, len(tiles))), np.pad(rows, (0, len(tiles)))
-        plan = Plan(chunks, counts, rows, trunk, model.design, held, tiles)
+        plan = Plan(chunks, counts, rows, trunk, model.design, *working, tiles)
         release_freed()
         sites: LocalSites | ClusterSites
         if job.cluster:

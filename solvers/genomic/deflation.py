@@ -14,12 +14,11 @@ from canonblup.solvers.genomic.products import Columns
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.genomic.tiles import Calls
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
-from canonblup.solvers.kernels.triangles import packed, packed_diagonal
+from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
-from canonblup.solvers.passes.coupled import Arrays
+from canonblup.solvers.passes.coupled import TRACES, Arrays
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.quantities import INFORMATION
 from canonblup.solvers.pedigree.genes import bequeath, inherit
 
 SLAB, _LANES = 64, 8  # columns at a time: through the tiles, and through the pedigree
@@ -42,7 +41,6 @@ class Deflation:
     rotation: Floats  # to coordinates that the records inform apart
     outside: Floats  # by such coordinate: the inverse of the equations beyond the basis
     within: Floats  # rank x coordinates: how much the inverse differs from that
-    blocks: Singles  # as a `Factor` has them; no owner passes any on
 
     def up(self, rows: Floats) -> float:
         right = rows @ self.rotation
@@ -58,7 +56,7 @@ class Deflation:
 def deflation(
     equations: Equations, step: SingleStep, calls: Calls, earlier: Arrays | None
 ) -> tuple[Deflation, Arrays]:
-    """While the owners hold their `Information`. Also returns the sketch, which is the `earlier`
+    """While the owners hold their `TRACES`. Also returns the sketch, which is the `earlier`
     one if the genotypes and the records have grown little since that was made."""
     weights, mean = _information(equations)
     rank = sketch_rank(len(step.core.typed), step.columns)
@@ -73,7 +71,7 @@ def deflation(
     outside = 1 / (1 + scales * _REST * (values[0] if len(values) == rank else 0.0))
     # Single precision bounds how far the basis may be scaled down.
     within = np.maximum(1 / (1 + np.outer(values, scales)), 1e-5 * outside) - outside
-    return Deflation(basis, rotation, outside, within, np.empty((0, 0), np.float32)), sketch
+    return Deflation(basis, rotation, outside, within), sketch
 
 
 def _sketch(operator: "_Operator", columns: int, rank: int) -> tuple[Singles, Floats]:
@@ -165,10 +163,9 @@ def _information(equations: Equations) -> tuple[Singles, Floats]:
 
 
 def _traces(partition: Partition) -> tuple[Singles, Floats]:
-    model = partition.model
-    own = partition[INFORMATION][ANIMALS][model.pedigree.borrowed :, : packed(model.inherited)]
-    traces = np.maximum(own[:, packed_diagonal(model.inherited)].sum(axis=1), 0)
-    return traces, own.sum(axis=0, dtype=float)
+    traces = partition[TRACES]
+    partition.drop(TRACES)
+    return traces
 
 
 def _contemporaries(equations: Equations) -> Ints:

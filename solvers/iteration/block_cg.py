@@ -34,9 +34,9 @@ class BlockCG:
     """For the equations' present covariances."""
 
     def __init__(self, equations: Equations, times: Times) -> None:
-        self.equations, first = equations, survey(equations, None, methods.VIEWS["pcg"], times)
+        first = survey(equations, None, methods.scheme(equations.model, "pcg", False), times)
         equations.drop(first.gradient)
-        self._solver = methods.preconditioner(equations, first.coarse, "pcg", False)
+        self.equations, self._solver = equations, first.preconditioner
 
     def solve(self, trials: Sequence[Trial], xs: Sequence[Vector], accuracy: Accuracy) -> None:
         """Each of `xs` is its start, too."""

@@ -9,7 +9,8 @@ Records hardly tell these directions from one another or from the absorbed effec
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Floats, Ints, Singles, Width, kernel, size, vector
+from canonblup.solvers.kernels.compiled import Floats, Ints, Singles, Width, kernel, vector
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_of, set_row
 from canonblup.solvers.model.effects import ANIMALS, Model, Term
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.partitions.partitions import Lent
@@ -26,8 +27,13 @@ _DEGREE, _DEGREE_WITH_GROUPS = 3, 5
 _CONFOUNDED = 1e-11  # an eigenvalue of the scaled matrix below this is rounding error
 
 
+def room_for_levels(traits: int, records: int) -> int:
+    """Of the fixed effects."""
+    return 800 // traits if records < 100_000 else max(256 // traits, min(640 // traits, 64))
+
+
 def small_fixed_blocks(model: Model) -> list[int]:
-    room = (800 if model.records < 100_000 else 256) // model.design.traits
+    room = room_for_levels(model.design.traits, model.records)
     fixed = [b for b, block in enumerate(model.blocks) if block.prior.fixed]
     fixed.sort(key=lambda b: model.blocks[b].levels)
     return fixed[: np.count_nonzero(np.cumsum([model.blocks[b].levels for b in fixed]) <= room)]
@@ -111,16 +117,13 @@ class Coarse:
         from scipy.linalg import block_diag
 
         model, count = self._equations.model, self.smooth.count
-        loadings = {term.block: term.loading for term in model.terms}
+        loadings = {term.block: model.standardised(term.loading) for term in model.terms}
         sizes = dict(zip(self._first, np.diff([*self._first.values(), self.columns]), strict=True))
         basis = block_diag(
-            np.vstack([np.kron(np.eye(count), loading) for loading in self._loadings]),
+            np.vstack([np.kron(np.eye(count), model.standardised(of)) for of in self._loadings]),
             *(np.kron(np.eye(sizes[b]), loadings[b]) for b in self._first if b),
         )
-        whole, absorbed = (
-            basis.T @ matrix.transpose(0, 2, 1, 3).reshape(len(basis), len(basis)) @ basis
-            for matrix in (whole, absorbed)
-        )
+        whole, absorbed = (basis.T @ matrix @ basis for matrix in (whole, absorbed))
         prior = block_diag(
             *(
                 np.kron(
@@ -269,29 +272,24 @@ def _restrict(columns: Width, smooth: Singles, right: Floats, sums: Floats) -> N
     """sums = D' right, for D of rows x directions and the first `columns` of `right`. Four
     directions at a time keep their sums in registers."""
     last = smooth.shape[1] - 1
-    first, second, third, fourth = (
-        vector(columns),
-        vector(columns),
-        vector(columns),
-        vector(columns),
-    )
+    first, second = vector(columns), vector(columns)
+    third, fourth = vector(columns), vector(columns)
     for k in range(0, last + 1, 4):
         k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        for a in range(size(columns)):
-            first[a] = second[a] = third[a] = fourth[a] = 0.0
+        clear_row(columns, first)
+        clear_row(columns, second)
+        clear_row(columns, third)
+        clear_row(columns, fourth)
         for i in range(len(smooth)):
-            for a in range(size(columns)):
-                first[a] += smooth[i, k] * right[i, a]
-                second[a] += smooth[i, k1] * right[i, a]
-                third[a] += smooth[i, k2] * right[i, a]
-                fourth[a] += smooth[i, k3] * right[i, a]
-        for a in range(size(columns)):
-            sums[k3, a], sums[k2, a], sums[k1, a], sums[k, a] = (
-                fourth[a],
-                third[a],
-                second[a],
-                first[a],
-            )
+            row = row_of(right, i)
+            add_row(columns, smooth[i, k], row, first)
+            add_row(columns, smooth[i, k1], row, second)
+            add_row(columns, smooth[i, k2], row, third)
+            add_row(columns, smooth[i, k3], row, fourth)
+        set_row(columns, 1.0, fourth, row_of(sums, k3))
+        set_row(columns, 1.0, third, row_of(sums, k2))
+        set_row(columns, 1.0, second, row_of(sums, k1))
+        set_row(columns, 1.0, first, row_of(sums, k))
 
 
 @kernel
@@ -299,10 +297,7 @@ def _extend(columns: Width, smooth: Singles, shift: Floats, out: Floats) -> None
     """out += D shift, for a shift of directions x `columns`."""
     total = vector(columns)
     for i in range(len(smooth)):
-        for a in range(size(columns)):
-            total[a] = out[i, a]
+        set_row(columns, 1.0, row_of(out, i), total)
         for k in range(smooth.shape[1]):
-            for a in range(size(columns)):
-                total[a] += smooth[i, k] * shift[k, a]
-        for a in range(size(columns)):
-            out[i, a] = total[a]
+            add_row(columns, smooth[i, k], row_of(shift, k), total)
+        set_row(columns, 1.0, total, row_of(out, i))

@@ -55,12 +55,10 @@ class Solver:
     ) -> None:
         """`start` is that of the solve for the records, if it is not zero."""
         self.equations, self._settings = equations, settings
-        self._first = survey(equations, start, methods.VIEWS[settings.method], times)
+        scheme = methods.scheme(equations.model, settings.method, settings.fixed_apart)
+        self._first = survey(equations, start, scheme, times)
         self._gradient: Vector | None = self._first.gradient
-        coarse = self._first.coarse
-        self._solver = methods.preconditioner(
-            equations, coarse, settings.method, settings.fixed_apart
-        )
+        self._solver = self._first.preconditioner
 
     def solve(
         self,
@@ -107,7 +105,7 @@ class Solver:
         if not first.right_norm:
             equations.combine(0.0, x, 0.0, x)
         tolerance = self._settings.tolerance or (None if equations.model.inherited else 1e-9)
-        rule: Rule = Tolerance(tolerance) if tolerance else Promise(first.stiffness, norm)
+        rule: Rule = Tolerance(tolerance) if tolerance else Promise(self._solver.stiffness, norm)
 
         def note(latest: Round) -> None:
             ending.history.append(latest)
@@ -118,7 +116,7 @@ class Solver:
             before, ending.eliminated = ending.residual, Eliminated()
             now, latest = self.solve(x, gradient, norm, rule, most_passes - 1, known, note)
             if equations.passes < most_passes:
-                first.coarse.pin(x)
+                self._solver.coarse.pin(x)
                 equations.gradient(x, gradient, ending.eliminated)
                 ending.residual = self._residual(gradient, norm)
                 drifted = ending.residual > 2 * now + min(_DRIFT, _HARMLESS / norm)
@@ -129,7 +127,10 @@ class Solver:
                 break
             if not ending.residual < before / 2:
                 ending.failure = "rounding error keeps the residual from falling further"
-                ending.stiff, ending.diverged = first.stiffness > 1e6, not ending.residual <= 1
+                ending.stiff, ending.diverged = (
+                    self._solver.stiffness > 1e6,
+                    not ending.residual <= 1,
+                )
                 break
         equations.drop(gradient)
         return ending
@@ -137,10 +138,10 @@ class Solver:
     def confounded_groups(self, most_rounds: int) -> Ints | None:
         """The fixed groups that the data cannot separate, beyond a shift of all. It may take as
         long as a solve, but those passes are not counted. None if the rounds do not suffice."""
-        equations, first = self.equations, self._first
-        if first.coarse.groups_confounded is False:
+        equations = self.equations
+        if self._solver.coarse.groups_confounded is False:
             return np.empty(0, np.int64)
         passes = equations.passes
-        free = free_groups(equations, self._solver, first.stiffness, most_rounds)
+        free = free_groups(equations, self._solver, self._solver.stiffness, most_rounds)
         equations.passes = passes
         return None if free is None else np.flatnonzero(free)

@@ -5,21 +5,20 @@ from typing import Literal
 
 import numpy as np
 
-from canonblup.solvers.iteration.coarse import Coarse
-from canonblup.solvers.iteration.preconditioner import Preconditioner, Stage
+from canonblup.solvers.iteration.coarse import small_fixed_blocks
+from canonblup.solvers.iteration.preconditioner import Scheme, Stage
 from canonblup.solvers.kernels.compiled import Floats, Singles, width_of
 from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.kernels.vectors import dot
 from canonblup.solvers.model.canonical import own_scale
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.priors import Factor
-from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.information import View
 from canonblup.solvers.pedigree.sweep import LEAST_PRECISION, Sweep
 
 Method = Literal["pcg", "jacobi", "block", "diagonal"]
 
-VIEWS: dict[Method, View] = {
+_VIEWS: dict[Method, View] = {
     "pcg": "observed",
     "jacobi": "complete",
     "block": "observed",
@@ -31,11 +30,9 @@ VIEWS: dict[Method, View] = {
 _USABLE = 0.5
 
 
-def preconditioner(
-    equations: Equations, coarse: Coarse, method: Method, fixed_apart: bool
-) -> Preconditioner:
-    """After a survey. `fixed_apart` gives the fixed effects a stage of their own."""
-    model, relaxation = equations.model, 1.0
+def scheme(model: Model, method: Method, fixed_apart: bool) -> Scheme:
+    """`fixed_apart` gives the fixed effects a stage of their own."""
+    relaxation = 1.0
     others = [b for b, block in enumerate(model.blocks) if b != ANIMALS and block.levels]
     fixed = tuple(b for b in others if model.blocks[b].prior.fixed)
     random = tuple(b for b in others if b not in fixed)
@@ -55,11 +52,10 @@ def preconditioner(
     else:
         # Later stages must see the small fixed effects move; else the coarse solve is enough.
         alone = method != "block"
-        fixed = tuple(b for b in fixed if not (alone and b in coarse.small))
+        fixed = tuple(b for b in fixed if not (alone and b in small_fixed_blocks(model)))
         stages[0] = Stage(stages[0].animals, stages[0].others + fixed)
     stages = [stage for stage in stages if stage.animals or stage.others] or stages[:1]
-    ready = {b: block.precondition() for b, block in equations.coupled.items()}
-    return Preconditioner(equations, stages, coarse, relaxation, ready)
+    return Scheme(_VIEWS[method], stages, relaxation)
 
 
 def _subspaces(model: Model) -> list[tuple[Floats, bool]]:

@@ -1,6 +1,5 @@
 """Approximate solves of the equations: in one stage, or in several that are taken in turn."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,13 +7,17 @@ import numpy as np
 
 from canonblup.solvers.iteration.coarse import Coarse
 from canonblup.solvers.kernels.compiled import Floats, Singles
+from canonblup.solvers.kernels.triangles import packed, packed_diagonal
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.priors import Factor
 from canonblup.solvers.partitions.partition import Key, Partition, Sums
 from canonblup.solvers.partitions.partitions import Lent
+from canonblup.solvers.passes.coupled import TRACES
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.quantities import INFORMATION, Vector
+from canonblup.solvers.passes.information import View
+from canonblup.solvers.passes.quantities import Information, Vector
 
+_AT_ONCE = 1 << 21  # numbers of information by local row
 _IN_BASIS = Key[Floats]("in basis")
 
 
@@ -40,37 +43,42 @@ class Stage:
     others: tuple[int, ...]  # blocks that their priors precondition
 
 
+@dataclass(frozen=True)
+class Scheme:
+    view: View
+    stages: list[Stage]
+    relaxation: float
+
+
 class Preconditioner:
     """The stages, forwards and then back (symmetric block Gauss-Seidel), plus the coarse solve."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        stages: Sequence[Stage],
-        coarse: Coarse,
-        relaxation: float,
-        ready: dict[int, Factor],
-    ) -> None:
-        """`ready` has the factors of the blocks whose priors cannot make their own."""
-        self._equations, self._stages, self.coarse = equations, stages, coarse
-        self._relaxation = relaxation
-        self.passes = 2 * (len(stages) - 1)  # for each solve
+    def __init__(self, equations: Equations, scheme: Scheme, coarse: Coarse) -> None:
+        """Right after the pass that adds the `Information`, with no flush between them."""
+        self._equations, self._stages, self.coarse = equations, scheme.stages, coarse
+        self._relaxation = scheme.relaxation
+        self.passes = 2 * (len(self._stages) - 1)  # for each solve
         partitions, trunk = equations.partitions, equations.partitions.trunk
+        model, information = trunk.model, Information().of(trunk)
+        of_trunk = _complete(trunk, None)
+        stiffnesses = partitions.each(_complete, scheme.view)
+        solves = {k: stage.animals for k, stage in enumerate(self._stages) if stage.animals}
+        blocks = {k: solve.information(model, information[ANIMALS]) for k, solve in solves.items()}
+        for k, solve in solves.items():
+            partitions.add_to_trunk(blocks[k], _factor, k, solve)
+        partitions.everywhere(Information().drop)
         partitions.flush()
-        model, information = trunk.model, trunk[INFORMATION]
-        for k, stage in enumerate(stages):
-            if stage.animals:
-                blocks = stage.animals.information(model, information[ANIMALS])
-                partitions.add_to_trunk(blocks, _factor, k, stage.animals)
-                partitions.flush()
-                trunk[_key(k)] = stage.animals.factor(model, blocks)
-        partitions.each(_drop_information)
+        # The most that an animal's own records outweigh its prior.
+        self.stiffness: float = max(of_trunk, *stiffnesses)
+        for k, solve in solves.items():
+            trunk[_key(k)] = solve.factor(model, blocks.pop(k))
         self._factors = {
-            b: ready.get(b) or model.blocks[b].prior.precondition(model.width(b), information[b])
-            for stage in stages
+            b: equations.coupled[b].precondition()
+            if b in equations.coupled
+            else model.blocks[b].prior.precondition(model.width(b), information[b])
+            for stage in self._stages
             for b in stage.others
         }
-        _drop_information(trunk)
 
     def solve(self, right: Vector, out: Vector) -> float:
         """Returns right'out. `out` is whole at the next flush."""
@@ -136,16 +144,28 @@ def _key(stage: int) -> Key[Factor]:
     return Key(f"factor {stage}")
 
 
+def _complete(partition: Partition, view: View | None) -> float:
+    """Adds the information of its own chunk, if there is a `view`. Returns its stiffness."""
+    model, information = partition.model, Information()
+    if view and partition.has_records:
+        links, step = partition.local, _AT_ONCE // information.form(model).animal + 1
+        for start in range(0, links.animals, step):
+            rows = range(start, min(start + step, links.animals))
+            own = partition.observations.information(model, view, rows, others=False)
+            information.scatter(partition, links.of_animals(rows), own)
+    blocks = information.of(partition)[ANIMALS][model.pedigree.borrowed :]
+    diagonals = blocks[:, packed_diagonal(model.inherited)]
+    if model.coupled:
+        total = blocks[:, : packed(model.inherited)].sum(axis=0, dtype=float)
+        partition[TRACES] = np.maximum(diagonals.sum(axis=1), 0), total
+    return float(diagonals[model.pedigree.groups :].max(initial=0))
+
+
 def _factor(partition: Partition, stage: int, solve: AnimalSolve) -> Sums:
     """Returns what it passes to the trunk."""
-    model = partition.model
-    factor = solve.factor(model, solve.information(model, partition[INFORMATION][ANIMALS]))
-    partition[_key(stage)] = factor
-    return partition.to_trunk(factor.blocks)
-
-
-def _drop_information(partition: Partition) -> None:
-    partition.drop(INFORMATION)
+    blocks = solve.information(partition.model, Information().of(partition)[ANIMALS])
+    partition[_key(stage)] = solve.factor(partition.model, blocks)
+    return partition.to_trunk(blocks)
 
 
 def _clear(partition: Partition, out: Vector) -> None:

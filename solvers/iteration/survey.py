@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from canonblup.solvers.iteration.coarse import Coarse, Times
+from canonblup.solvers.iteration.preconditioner import Preconditioner, Scheme
 from canonblup.solvers.kernels.compiled import Floats
-from canonblup.solvers.kernels.triangles import packed, packed_diagonal
-from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.equations import Equations
-from canonblup.solvers.passes.information import View
-from canonblup.solvers.passes.quantities import INFORMATION, Information, Vector
+from canonblup.solvers.passes.quantities import Information, Vector
 
 _POOR = 0.9
 _NOISE = 1e-12  # of the records' norm: a right-hand side below this is rounding error
@@ -24,35 +22,38 @@ _NOISE = 1e-12  # of the records' norm: a right-hand side below this is rounding
 class Survey:
     right_norm: float  # 0 if the absorbed effect explains the records
     gradient: Vector  # at the starting solutions
-    coarse: Coarse
-    stiffness: float  # the most that an animal's own records outweigh its prior
+    preconditioner: Preconditioner
 
 
-def survey(equations: Equations, start: Vector | None, view: View, times: Times) -> Survey:
-    """Leaves each owner its `Information`. A `start` of None is zero."""
-    partitions, coarse = equations.partitions, Coarse(equations, times)
+def survey(equations: Equations, start: Vector | None, scheme: Scheme, times: Times) -> Survey:
+    """A `start` of None is zero."""
+    coarse, sums = Coarse(equations, times), list[Any]([0.0, 0.0, 0.0])
+
+    def add(outcome: tuple[Floats, Floats, float]) -> None:
+        sums[:] = (total + part for total, part in zip(sums, outcome, strict=True))
+
     at_zero = equations.vector()
     gradient = equations.vector() if start else at_zero
     if start:
         equations.prior(start, gradient)
-    partitions.everywhere(_no_information)
-    outcomes = equations.run(
+    equations.run(
         _work,
         [equations.express(start), coarse.smooth] if start else [coarse.smooth],
         [gradient, at_zero, Information()] if start else [at_zero, Information()],
-        lambda k: (view, coarse.directions(k)),
+        lambda k: (scheme.view, coarse.directions(k)),
+        add,
     )
+    preconditioner = Preconditioner(equations, scheme, coarse)
     equations.fold(None, at_zero)
     if start:
         equations.fold(start, gradient)
-    whole, absorbed, squares = (np.sum(parts, axis=0) for parts in zip(*outcomes, strict=True))
+    whole, absorbed, squares = sums
     coarse.factor(whole, absorbed)
-    stiffness = partitions.everywhere(_stiffness)
     norm = np.sqrt(equations.dots((at_zero, at_zero))[0])
     if start:
         _shrink_if_poor(equations, start, gradient, at_zero)
         equations.drop(at_zero)
-    return Survey(norm * (norm > _NOISE * np.sqrt(squares)), gradient, coarse, max(stiffness))
+    return Survey(norm * (norm > _NOISE * np.sqrt(squares)), gradient, preconditioner)
 
 
 def _shrink_if_poor(equations: Equations, start: Vector, gradient: Vector, at_zero: Vector) -> None:
@@ -64,19 +65,6 @@ def _shrink_if_poor(equations: Equations, start: Vector, gradient: Vector, at_ze
         equations.combine(0.0, start, factor, start)
 
 
-def _no_information(partition: Partition) -> None:
-    blocks = partition.model.blocks
-    partition[INFORMATION] = [np.zeros((b.levels, packed(b.width)), np.float32) for b in blocks]
-
-
-def _stiffness(partition: Partition) -> float:
-    model = partition.model
-    own = partition[INFORMATION][ANIMALS][model.pedigree.borrowed + model.pedigree.groups :]
-    return max(
-        (float(own[:, j].max(initial=0)) for j in packed_diagonal(model.inherited)), default=0
-    )
-
-
 def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats, Floats, float]]:
     *start, smooth, view, directions = given
     model, chunk, values = partition.model, partition.chunk, partition.values
@@ -85,7 +73,9 @@ def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats,
     gradients = [observations.gradient(x, values)[0] for x in (*start, zero)]
     weight = chunk.records.weight
     squares = np.einsum("ij,ij->i", values, values) * (weight**2 if len(weight) else 1.0)
-    return [*gradients, observations.information(model, view)], (
+    partition.forget_values()
+    foreign = range(partition.local.animals, chunk.rows[0])
+    return [*gradients, observations.information(model, view, foreign, others=True)], (
         *observations.coarse(model, directions, smooth),
         float(squares.sum()),
     )

@@ -28,7 +28,8 @@ Width: TypeAlias = int | tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 AHEAD = 16  # rows between a prefetch and its use
-_WIDEST_UNROLLED = 24
+NARROW = 12  # the longest row that plain loops serve better than the routines for wide ones
+_WIDEST_UNROLLED = 160
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
@@ -44,6 +45,15 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
 
 
+def routine(function: Function) -> Function:
+    """A helper that is large, or that has scratch of its own."""
+    return cast(Function, numba.njit(function, **_OPTIONS))
+
+
+def count_of(width: Width) -> int:
+    return width if isinstance(width, int) else len(width)
+
+
 def width_of(count: int, unrolled: bool) -> Width:
     return (0,) * count if unrolled and 0 < count <= _WIDEST_UNROLLED else count
 
@@ -57,9 +67,12 @@ def _count(context: Any, kind: Any, value: Any) -> Any:
 def _on_stack(width: Any, square: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if isinstance(width, types.BaseTuple):
-            return cgutils.alloca_once(builder, ir.DoubleType(), size=len(width) ** (1 + square))
-        count = builder.mul(arguments[0], arguments[0]) if square else arguments[0]
-        return builder.alloca(ir.DoubleType(), size=count)
+            room = cgutils.alloca_once(builder, ir.DoubleType(), size=len(width) ** (1 + square))
+        else:
+            count = builder.mul(arguments[0], arguments[0]) if square else arguments[0]
+            room = builder.alloca(ir.DoubleType(), size=count)
+        room.align = 64
+        return room
 
     return types.CPointer(types.float64)(width), generate
 
@@ -69,6 +82,7 @@ if TYPE_CHECKING:
     def size(width: Width) -> int: ...
     def vector(width: Width) -> Floats: ...
     def square(width: Width) -> Floats: ...
+    def pointer(data: NDArray[Any], element: int) -> NDArray[Any]: ...
     def prefetch(array: NDArray[Any], element: int) -> None: ...
     def highest_bit(word: int) -> int: ...
 
@@ -88,6 +102,19 @@ else:
     def square(typing: Any, width: Any) -> Any:
         """Like `vector`, for a matrix stored row by row."""
         return _on_stack(width, square=True)
+
+    @intrinsic
+    def pointer(typing: Any, data: Any, element: Any) -> Any:
+        """To an element of scratch, or of a contiguous array, counted as if that were flat."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            start, at = arguments
+            if isinstance(data, types.Array):
+                start = context.make_array(data)(context, builder, start).data
+            return builder.gep(start, [at])
+
+        contiguous = getattr(data, "layout", "C") == "C"
+        return (types.CPointer(data.dtype)(data, types.intp), generate) if contiguous else None
 
     @intrinsic
     def prefetch(typing: Any, array: Any, element: Any) -> Any:
@@ -113,6 +140,12 @@ else:
             return builder.sub(zeros.type(63), zeros)
 
         return types.int64(types.int64), generate
+
+
+@inline
+def prefetch_row(rows: Floats, row: int, width: Width) -> None:
+    for at in range(0, size(width), 8):
+        prefetch(rows, row * size(width) + at)
 
 
 @contextmanager

@@ -1,6 +1,9 @@
 """Small full matrices inside kernels, stored row by row without gaps."""
 
-from canonblup.solvers.kernels.compiled import Floats, Singles, inline
+from canonblup.solvers.kernels import wide
+from canonblup.solvers.kernels.compiled import NARROW, Floats, Singles, Width, inline, pointer, size
+from canonblup.solvers.kernels.doubles import LANES
+from canonblup.solvers.kernels.rows import add_row
 
 LEAST_PRECISION = 1e-6  # the prior of a fixed level, so that one without data is merely uncertain
 
@@ -24,11 +27,25 @@ def add_product(
     rows: int, inner: int, columns: int, sign: float, left: Floats, right: Floats, out: Floats
 ) -> None:
     """out += sign left' right, for (inner, rows), (inner, columns) and `out` (rows, columns)."""
+    if columns >= LANES:
+        three = pointer(left, 0), pointer(right, 0), pointer(out, 0)
+        wide.add_product(rows, inner, columns, sign, *three)
+        return
     for a in range(rows):
         for k in range(inner):
             factor = sign * left[k * rows + a]
             for b in range(columns):
                 out[a * columns + b] += factor * right[k * columns + b]
+
+
+@inline
+def add_combination(inner: Width, columns: Width, x: Floats, matrix: Floats, out: Floats) -> None:
+    """out += x' matrix, for pointers."""
+    if size(columns) > NARROW:
+        wide.add_combination(size(inner), size(columns), x, matrix, out)
+    else:
+        for k in range(size(inner)):
+            add_row(columns, x[k], pointer(matrix, k * size(columns)), out)
 
 
 @inline
@@ -39,21 +56,27 @@ def product(rows: int, inner: int, columns: int, left: Floats, right: Floats, ou
 
 
 @inline
-def eliminate(n: int, matrix: Floats, j: int, row: Floats) -> None:
+def eliminate(
+    n: int, matrix: Floats, j: int, row: Floats, least: float = 0.1 * LEAST_PRECISION
+) -> None:
     """A Gauss-Jordan step on row j of the (n, n) matrix M. For a and b other than j:
 
         M[a, b] -= M[a, j] M[j, b] / M[j, j]
 
     After steps on some rows, their block holds its inverse, and the block of the other rows its
-    Schur complement: those equations are absorbed. `row` (n) is scratch.
+    Schur complement: those equations are absorbed. `row` (n) is scratch. No pivot falls below
+    `least`.
     """
-    scale = 1.0 / max(matrix[j * n + j], 0.1 * LEAST_PRECISION)
+    scale = 1.0 / max(matrix[j * n + j], least)
     for b in range(n):
         row[b] = scale if b == j else scale * matrix[j * n + b]
-    for a in range(n):
-        factor = matrix[a * n + j]
-        for b in range(n):
-            matrix[a * n + b] = (0.0 if b == j else matrix[a * n + b]) - factor * row[b]
+    if n > NARROW:
+        wide.clear_column(n, 0, j, 1.0, row, pointer(matrix, 0))
+    else:
+        for a in range(n):
+            factor = matrix[a * n + j]
+            for b in range(n):
+                matrix[a * n + b] = (0.0 if b == j else matrix[a * n + b]) - factor * row[b]
     for b in range(n):
         matrix[j * n + b] = row[b]
 
@@ -73,6 +96,16 @@ def add_packed(n: int, sign: float, triangles: Singles, row: int, out: Floats, s
     block of a larger matrix.
     """
     for a in range(n):
-        for b in range(n):
-            high, low = max(a, b), min(a, b)
-            out[a * step + b] += sign * triangles[row, high * (high + 1) // 2 + low]
+        at = pointer(triangles, row * triangles.shape[1] + a * (a + 1) // 2)
+        for b in range(a):
+            out[a * step + b] += sign * at[b]
+            out[b * step + a] += sign * at[b]
+        out[a * step + a] += sign * at[a]
+
+
+@inline
+def squeeze(n: int, matrix: Floats, out: Floats) -> None:
+    """Packs the lower triangle of an (n, n) matrix into `out`, which may be the matrix itself."""
+    for a in range(n):
+        for b in range(a + 1):
+            out[a * (a + 1) // 2 + b] = matrix[a * n + b]

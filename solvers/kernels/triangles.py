@@ -9,7 +9,18 @@ a (a + 1) / 2 + b. A square matrix is flat, (n n), row by row.
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Floats, Singles, Width, inline, size
+from canonblup.solvers.kernels import wide
+from canonblup.solvers.kernels.compiled import (
+    NARROW,
+    Floats,
+    Singles,
+    Width,
+    inline,
+    pointer,
+    routine,
+    size,
+    vector,
+)
 
 
 def packed(width: int) -> int:
@@ -23,12 +34,15 @@ def packed_diagonal(width: int) -> list[int]:
 
 @inline
 def invert_root(width: Width, matrix: Floats, floor: float) -> None:
-    """Replaces the lower triangle of a square matrix by T, the inverse of its Cholesky factor.
+    """Replaces a square matrix by T, the inverse of the Cholesky factor of its lower triangle.
 
     A zero row stays zero, which gives a generalised inverse. No pivot falls below `floor` times its
     diagonal element.
     """
     n = size(width)
+    if n > NARROW:
+        _invert_wide_root(n, matrix, floor)
+        return
     for j in range(n):
         diagonal = matrix[j * n + j]
         pivot = diagonal
@@ -46,31 +60,41 @@ def invert_root(width: Width, matrix: Floats, floor: float) -> None:
             total = 0.0
             for k in range(j, i):
                 total -= matrix[i * n + k] * matrix[k * n + j]
-            matrix[i * n + j] = total * matrix[i * n + i]
+            matrix[i * n + j], matrix[j * n + i] = total * matrix[i * n + i], 0.0
 
 
-@inline
-def inverse_element(width: Width, root: Floats, a: int, b: int) -> float:
-    """Element (a, b) of inv(P) = T'T, for the square `root` T as `invert_root` left it."""
-    n = size(width)
-    total = 0.0
-    for k in range(max(a, b), n):
-        total += root[k * n + a] * root[k * n + b]
-    return total
+@routine
+def _invert_wide_root(n: int, matrix: Floats, floor: float) -> None:
+    """By whole rows. At step j, `row` has row j of T, and then column j of the Cholesky factor."""
+    diagonal, row = vector(n), vector(n)
+    for j in range(n):
+        diagonal[j] = matrix[j * n + j]
+    for j in range(n):
+        pivot = max(matrix[j * n + j], floor * diagonal[j])
+        row[j] = scale = 1.0 / np.sqrt(pivot) if diagonal[j] > 0.0 else 0.0
+        for b in range(j):
+            row[b] = scale * matrix[j * n + b]
+        for b in range(j + 1, n):
+            row[b] = scale * matrix[b * n + j]
+        wide.clear_column(n, j + 1, j, scale, row, matrix)
+        for b in range(n):
+            matrix[j * n + b] = row[b] if b <= j else 0.0
 
 
 @inline
 def unpack(width: Width, triangles: Singles, row: int, matrix: Floats) -> None:
-    """Copies triangles[row] to the lower triangle of a square matrix, and leaves the rest."""
+    """Copies triangles[row] to the lower triangle of a square matrix. The rest becomes 0."""
     n = size(width)
+    for a in range(n * n):
+        matrix[a] = 0.0
     for a in range(n):
         for b in range(a + 1):
             matrix[a * n + b] = triangles[row, a * (a + 1) // 2 + b]
 
 
 @inline
-def pack(width: Width, matrix: Floats, triangles: Singles, row: int) -> None:
-    """Copies the lower triangle of a square matrix to triangles[row], in single precision."""
+def pack(width: Width, matrix: Floats, triangles: Singles | Floats, row: int) -> None:
+    """Copies the lower triangle of a square matrix to triangles[row]."""
     n = size(width)
     for a in range(n):
         for b in range(a + 1):
@@ -78,16 +102,16 @@ def pack(width: Width, matrix: Floats, triangles: Singles, row: int) -> None:
 
 
 @inline
-def solve(width: Width, triangles: Singles, row: int, right: Floats, out: Floats) -> None:
+def solve(width: Width, triangles: Singles | Floats, row: int, right: Floats, out: Floats) -> None:
     """out = inv(P) right = T'T right, for T in triangles[row] and two distinct (n) vectors."""
     n = size(width)
     for a in range(n):
         out[a] = 0.0
     for a in range(n):
-        total = 0.0
-        for b in range(n):
+        total, at = 0.0, pointer(triangles, row * triangles.shape[1] + a * (a + 1) // 2)
+        for b in range(n if n <= NARROW else a + 1):  # a constant count is unrolled
             if b <= a:
-                total += triangles[row, a * (a + 1) // 2 + b] * right[b]
-        for b in range(n):
+                total += at[b] * right[b]
+        for b in range(n if n <= NARROW else a + 1):
             if b <= a:
-                out[b] += triangles[row, a * (a + 1) // 2 + b] * total
+                out[b] += at[b] * total

@@ -5,13 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from canonblup.solvers.kernels.compiled import AHEAD, Floats, Ints, Width, kernel, prefetch, size
+from canonblup.solvers.kernels.compiled import AHEAD, Floats, Ints, Width, kernel, prefetch
+from canonblup.solvers.kernels.rows import row_dot, row_of
 
 
 def aligned(length: int, cleared: bool = True) -> Floats:
     """A vector that starts a cache line, so that fewer of its rows lie across two."""
     padded = (np.zeros if cleared else np.empty)(length + 8)
     return padded[-padded.ctypes.data % 64 // 8 :][:length]
+
+
+def realigned(array: Floats) -> Floats:
+    copy = aligned(array.size, cleared=False).reshape(array.shape)
+    copy[:] = array
+    return copy
 
 
 @kernel
@@ -35,9 +42,7 @@ def longest_row(columns: Width, rows: Floats) -> float:
     """The largest squared length of the first `columns` of a row."""
     longest = 0.0
     for i in range(len(rows)):
-        squares = 0.0
-        for a in range(size(columns)):
-            squares += rows[i, a] ** 2
+        squares = row_dot(columns, row_of(rows, i), row_of(rows, i))
         if squares > longest:
             longest = squares
     return longest

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints, Singles, Width, width_of
-from canonblup.solvers.kernels.levels import factor_levels, solve_levels
+from canonblup.solvers.kernels.levels import ByLevel
 from canonblup.solvers.kernels.vectors import dot
 from canonblup.solvers.pedigree import relationship
 from canonblup.solvers.pedigree.genes import inherit
@@ -18,10 +18,6 @@ from canonblup.solvers.pedigree.sweep import Sweep, TwoSweeps
 class Factor(Protocol):
     """An approximate solve of one block, in two halves. Between them, what a partition has summed
     in its borrowed rows goes to the trunk, and the trunk's solutions come back."""
-
-    @property
-    def blocks(self) -> Singles:
-        """A packed triangle for each level."""
 
     def up(self, rows: Floats) -> float:
         """Takes right-hand sides r, and returns its part of r'z."""
@@ -52,7 +48,8 @@ class Prior(Protocol):
         """out = precision x, for levels x width. Returns x'out."""
 
     def precondition(self, width: Width, information: Singles) -> Factor:
-        """Of the precision plus the records' `information`, which it overwrites."""
+        """Of the precision plus the records' `information`, which it overwrites. Borrowed rows are
+        left with what they pass to the trunk."""
 
     def energy(self, directions: Singles) -> Floats:
         """D' precision D, for levels x directions."""
@@ -87,8 +84,7 @@ class Independent:
         return dot(x.ravel(), out.ravel()) if self.precision else 0.0
 
     def precondition(self, width: Width, information: Singles) -> Factor:
-        factor_levels(width, self.precision, information)
-        return _ByLevel(width, information)
+        return ByLevel(width, self.precision, information)
 
     def energy(self, directions: Singles) -> Floats:
         wide = directions.astype(np.float64)
@@ -101,18 +97,6 @@ class Independent:
 
 
 FIXED, RANDOM = Independent(0.0), Independent(1.0)
-
-
-@dataclass(frozen=True)
-class _ByLevel:
-    width: Width
-    blocks: Singles
-
-    def up(self, rows: Floats) -> float:
-        return solve_levels(self.width, self.blocks, rows)
-
-    def down(self, rows: Floats) -> None:
-        return
 
 
 @dataclass(frozen=True)

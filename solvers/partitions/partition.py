@@ -8,7 +8,7 @@ from canonblup.solvers.kernels.vectors import aligned
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.partitions.halo import Halo, Rows
-from canonblup.solvers.passes.chunk import Chunk
+from canonblup.solvers.passes.chunk import Chunk, values_of
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.passes.observations import Observations
 
@@ -20,6 +20,10 @@ class Key(Generic[Value]):
     """Names a value that each partition has its own part of, and gives its type."""
 
     name: str
+
+
+_VALUES = Key[Floats]("values")
+_FEW_TRAITS = 8
 
 
 class Sums(NamedTuple):
@@ -60,9 +64,8 @@ class Partition:
     borrowed = _Field[Ints]()  # the trunk's rows that it has copies of, in rising order
     local = _Field[Links]()  # to its own animals in its own chunk
     remote = _Field[Links]()  # to its own animals in other chunks
-    has_records = _Field[bool]()  # and with them the next two
+    has_records = _Field[bool]()  # and with them `observations` and `values`
     observations = _Field[Observations]()
-    values = _Field[Floats]()  # the records, on the canonical scale
 
     def __init__(self) -> None:
         self._held: dict[str, Any] = {}
@@ -70,6 +73,22 @@ class Partition:
     @property
     def chunk(self) -> Chunk:
         return self.observations.chunk
+
+    @property
+    def values(self) -> Floats:
+        """The records, on the canonical scale. They are read again after `forget_values`."""
+        if _VALUES not in self:
+            model = self.model
+            self[_VALUES] = values_of(model.design, self.columns) @ model.residual.transform.T
+        return self[_VALUES]
+
+    def forget_values(self) -> None:
+        """For a pass after which they are not needed soon. Those of few traits take little room."""
+        if self.model.design.traits > _FEW_TRAITS:
+            self.drop(_VALUES)
+
+    def __contains__(self, key: Key[Any]) -> bool:
+        return key.name in self._held
 
     def __getitem__(self, key: Key[Value]) -> Value:
         value: Value = self._held[key.name]

@@ -5,6 +5,7 @@ The stored columns are `animal`, `pattern` (a bit for each observed trait), `y0`
 an optional `weight` with `trait_scales`, and whichever codes and covariates the slots name.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -89,7 +90,7 @@ def code_columns(design: Design) -> list[str]:
     return list(dict.fromkeys(slot.column for slot in design.slots if slot.column))
 
 
-def column_names(design: Design, values: bool) -> list[str]:
+def column_names(design: Design, values: bool = False) -> list[str]:
     names = ["pattern", *(["weight"] if design.weighted else []), *code_columns(design)]
     covariates = filter(None, (*design.basis, *(slot.covariate for slot in design.slots)))
     names += [name for covariate in covariates for name in covariate.columns]
@@ -131,11 +132,17 @@ def _codes(slot: Slot, columns: Columns) -> Ints:
 
 def observations(design: Design, columns: Columns) -> Floats:
     """Records x traits, less the means, with 0 in the gaps."""
-    values = np.empty((len(columns["animal"]), design.traits))
+    values = np.empty((design.traits, len(columns["pattern"])))
     for j in range(design.traits):
-        np.subtract(columns[f"y{j}"], design.means[j], out=values[:, j])
-    values[np.isnan(values)] = 0.0
-    return values
+        np.subtract(columns[f"y{j}"], design.means[j], out=values[j])
+    np.copyto(values, 0.0, where=np.isnan(values))
+    return values.T
+
+
+def values_of(design: Design, read: Callable[[list[str]], Columns]) -> Floats:
+    """The `observations` of a chunk's records, as `decode` has them."""
+    columns = read(["pattern", *(f"y{j}" for j in range(design.traits))])
+    return observations(design, _duplicated(design, columns, 0) if design.copies else columns)
 
 
 def find_footprint(design: Design, columns: Columns, extent: Extent) -> Footprint:
@@ -152,8 +159,8 @@ def find_footprint(design: Design, columns: Columns, extent: Extent) -> Footprin
 
 def decode(
     design: Design, columns: Columns, extent: Extent, footprint: Footprint, fractions: Floats | None
-) -> tuple[Chunk, Floats]:
-    """Also returns its `observations`. `fractions` are those of the footprint's animals."""
+) -> Chunk:
+    """`fractions` are those of the footprint's animals."""
     columns = _duplicated(design, columns, extent.first_record) if design.copies else columns
     rows, starts = len(columns["pattern"]), footprint.starts
     absorbing = design.absorbed if extent.whole_levels else None
@@ -178,7 +185,7 @@ def decode(
     records = Records(codes, covariates, kind, weight, bounds, basis)
     widths = Widths(design.width, width_of(design.span, design.unrolled))
     local = len(footprint.touched[ANIMALS]), starts[-1]
-    return Chunk(local, widths, slots, records, kinds, absorbed), observations(design, columns)
+    return Chunk(local, widths, slots, records, kinds, absorbed)
 
 
 def _duplicated(design: Design, columns: Columns, first_record: int) -> Columns:

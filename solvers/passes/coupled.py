@@ -8,12 +8,14 @@ prior. `Equations` places each of them, and all other code goes through these me
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from canonblup.solvers.kernels.compiled import Flags, Floats
+from canonblup.solvers.kernels.compiled import Flags, Floats, Singles
 from canonblup.solvers.model.priors import Factor
-from canonblup.solvers.partitions.partition import Partition
+from canonblup.solvers.partitions.partition import Key, Partition
 from canonblup.solvers.passes.quantities import Vector
 
 Arrays = dict[str, Any]
+# Of the records' information on the inherited coordinates: each own row's trace, and the sum.
+TRACES = Key[tuple[Singles, Floats]]("traces")
 
 
 class Coupled(Protocol):
@@ -30,7 +32,7 @@ class Coupled(Protocol):
         its further precision adds to x'C x."""
 
     def precondition(self) -> Factor:
-        """Of its own equations, while the owners hold their `Information`."""
+        """Of its own equations, while the owners hold their `TRACES`."""
 
     def draw(self, x: Vector) -> None:
         """Turns a draw from each block's own prior into one from the joint prior."""

@@ -4,10 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Floats, Ints, Width, inline, kernel, size, square
+from canonblup.solvers.kernels.compiled import (
+    NARROW,
+    Floats,
+    Ints,
+    Width,
+    inline,
+    kernel,
+    pointer,
+    size,
+    square,
+)
+from canonblup.solvers.kernels.matrices import product
+from canonblup.solvers.kernels.rows import add_row
 from canonblup.solvers.model.effects import Model
+from canonblup.solvers.passes.absorption import Absorption, level_root
 from canonblup.solvers.passes.chunk import Chunk, Local, Records
-from canonblup.solvers.passes.weighting import Weighting, congruence
+from canonblup.solvers.passes.precisions import Precisions, expand
+
+_SLAB = 1 << 20  # numbers that are multiplied at once
 
 
 class Directions(NamedTuple):
@@ -23,49 +38,38 @@ class Directions(NamedTuple):
 
 
 def coarse_information(
-    chunk: Chunk, weighting: Weighting, model: Model, directions: Directions, smooth: Local
+    chunk: Chunk,
+    precisions: Precisions,
+    absorption: Absorption,
+    model: Model,
+    directions: Directions,
+    smooth: Local,
 ) -> tuple[Floats, Floats]:
-    """X'WX for the coarse columns, and what absorption takes from it. Both are on the traits' own
-    scale, as columns x columns x traits x traits. `directions` are by slot."""
+    """X'WX for the coarse columns, and what absorption takes from it. Both have a row for each
+    column and trait, in units of the residual SD. `directions` are by slot."""
     t, slots, kind = model.design.traits, list(chunk.slots), chunk.records.kind
     directions = directions._replace(first=directions.first[slots], number=directions.number[slots])
-    whole, taken = np.zeros((2, directions.columns, directions.columns, t, t))
-    shared = chunk.widths.traits, chunk.records, weighting.observed, directions, smooth
-    by_kind = np.argsort(kind.astype(np.min_scalar_type(len(weighting.observed))), kind="stable")
-    _whole(*shared, by_kind, whole)
-    if len(chunk.absorbed):
-        _taken(*shared, congruence(model.residual.back, weighting.inverse), taken)
-    # The kernels fill one of each two mirrored blocks, and half of those on the diagonal.
-    return whole + whole.transpose(1, 0, 3, 2), taken + taken.transpose(1, 0, 3, 2)
-
-
-class _Row(NamedTuple):
-    """A record's entries, and the columns that a run of records has met. Each is (columns)."""
-
-    place: Ints  # of each entry's column, among those met
-    value: Floats
-    met: Ints
-    place_of: Ints  # by column; -1 if it has not been met
-
-
-@inline
-def _new_row(columns: int) -> _Row:
-    return _Row(
-        np.empty(columns, np.int64),
-        np.empty(columns),
-        np.empty(columns, np.int64),
-        np.full(columns, -1, np.int64),
-    )
+    blocks, n = np.zeros((directions.columns, directions.columns, t, t)), directions.columns * t
+    shared = chunk.widths.traits, chunk.records, precisions, directions, smooth
+    by_kind = np.argsort(kind.astype(np.min_scalar_type(len(precisions.row))), kind="stable")
+    _whole(*shared, by_kind, blocks)
+    taken, rows, done = np.zeros((n, n)), np.empty((max(_SLAB // n, 16 * t), n)), 0
+    while done < len(chunk.absorbed):
+        done, filled = _absorbed_rows(*shared, absorption, done, rows)
+        taken += rows[:filled].T @ rows[:filled]
+    # The kernel fills one of each two mirrored blocks, and half of those on the diagonal.
+    whole = blocks.transpose(0, 2, 1, 3).reshape(n, n)
+    return whole + whole.T, taken
 
 
 @inline
 def _read_row(
-    records: Records, directions: Directions, smooth: Local, i: int, row: _Row, meetings: int
-) -> tuple[int, int]:
-    """Fills `row` for record i. Returns the number of its entries, and of the columns met."""
+    records: Records, directions: Directions, smooth: Local, i: int, place: Ints, value: Floats
+) -> int:
+    """Lists the coarse columns that record i has entries in, and these. Returns their number."""
     codes, covariates, basis = records.codes, records.covariates, records.basis
     _, sets, first, number, single = directions
-    (animals, others), (place, value, met, place_of) = smooth, row
+    animals, others = smooth
     count, plain = 0, codes.shape[1] - covariates.shape[1]
     for s in range(len(sets)):
         factor = basis[i, sets[s, 1]] if len(basis) else 1.0
@@ -81,92 +85,87 @@ def _read_row(
         if single[codes[i, s]] >= 0:
             place[count], value[count] = single[codes[i, s]], factor
             count += 1
-    for j in range(count):
-        if place_of[place[j]] < 0:
-            place_of[place[j]], met[meetings] = meetings, place[j]
-            meetings += 1
-        place[j] = place_of[place[j]]
-    return count, meetings
+    return count
 
 
 @kernel
 def _whole(
     width: Width,
     records: Records,
-    table: Floats,
+    precisions: Precisions,
     directions: Directions,
     smooth: Local,
     by_kind: Ints,
     whole: Floats,
 ) -> None:
-    """whole += x x' W for each record, with x its entries in the coarse columns and W its weight
-    times `table`[kind]. The records are taken `by_kind`, so that W multiplies only their sums."""
-    kind, weight, t = records.kind, records.weight, size(width)
-    row, products, meetings = _new_row(len(whole)), np.zeros(whole.shape[:2]), 0
-    place, value, met, place_of = row
+    """whole += x x' W for each record, with x its entries in the coarse columns and W its
+    precision. The records are taken `by_kind`, so that W multiplies only their sums. Those are kept
+    for the columns that the kind has `met`."""
+    kind, weight, t, columns = records.kind, records.weight, size(width), len(whole)
+    place, value, met = np.empty(columns, np.int64), np.empty(columns), np.empty(columns, np.int64)
+    place_of, products = np.full(columns, -1, np.int64), np.zeros((columns, columns))
+    own, meetings = square(width), 0
     for n, i in enumerate(by_kind):
-        count, meetings = _read_row(records, directions, smooth, i, row, meetings)
+        count = _read_row(records, directions, smooth, i, place, value)
         for j in range(count):
-            weighted, p = value[j] * (weight[i] if len(weight) else 1.0), np.uint32(place[j])
+            if place_of[place[j]] < 0:
+                place_of[place[j]], met[meetings] = meetings, place[j]
+                meetings += 1
+            place[j] = p = np.uint32(place_of[place[j]])
+            weighted = value[j] * (weight[i] if len(weight) else 1.0)
             for k in range(j):
                 products[p, np.uint32(place[k])] += weighted * value[k]
             products[p, p] += 0.5 * weighted * value[j]
         if n + 1 < len(by_kind) and kind[by_kind[n + 1]] == kind[i]:
             continue
+        expand(width, precisions, kind[i], 1.0, own)
         for j in range(meetings):
             for k in range(meetings):
-                if products[j, k] != 0.0:
-                    for a in range(t):
-                        for b in range(t):
-                            whole[met[j], met[k], a, b] += products[j, k] * table[kind[i], a, b]
-                    products[j, k] = 0.0
+                factor = products[j, k]
+                if factor:
+                    block, products[j, k] = pointer(whole, (met[j] * columns + met[k]) * t * t), 0.0
+                    for a in range(t * t):
+                        block[a] += factor * own[a]
             place_of[met[j]] = -1
         meetings = 0
 
 
 @kernel
-def _taken(
+def _absorbed_rows(
     width: Width,
     records: Records,
-    table: Floats,
+    precisions: Precisions,
     directions: Directions,
     smooth: Local,
-    inverse: Floats,
-    taken: Floats,
-) -> None:
-    """taken += S inverse S' for each absorbed level, with S the sum of x W over its records."""
+    absorption: Absorption,
+    level: int,
+    rows: Floats,
+) -> tuple[int, int]:
+    """From this `level` on, fills `rows` with U S. S is the sum of W x' over a level's records,
+    and U'U its inverse. A coordinate without data has no row. Returns the next level, and the
+    number of rows."""
     kind, weight, bounds, t = records.kind, records.weight, records.bounds, size(width)
-    row, sums = _new_row(len(taken)), np.zeros((len(taken), t * t))
-    place, value, met, place_of = row
-    own, half = square(width), square(width)
-    for level in range(len(bounds) - 1):
-        meetings = 0
+    place, value = np.empty(directions.columns, np.int64), np.empty(directions.columns)
+    own, root, half, filled = square(width), square(width), square(width), 0
+    coordinates = np.empty(t, np.int64)
+    while level < len(bounds) - 1 and filled + t <= len(rows):
+        level_root(width, absorption, level, half, root)
+        rank, last = 0, -1
+        for a in range(t):
+            coordinates[rank] = a
+            rank += absorption.roots[level, a * (a + 3) // 2] != 0.0
+        rows[filled : filled + rank] = 0.0
         for i in range(bounds[level], bounds[level + 1]):
-            count, meetings = _read_row(records, directions, smooth, i, row, meetings)
-            for a in range(t):
-                for b in range(t):
-                    own[a * t + b] = (weight[i] if len(weight) else 1.0) * table[kind[i], a, b]
-            for j in range(count):
-                p, factor = np.uint32(place[j]), value[j]
-                for a in range(t * t):
-                    sums[p, a] += factor * own[a]
-        for j in range(meetings):
-            for a in range(t):
-                for b in range(t):
-                    half[a * t + b] = 0.0
-                    for c in range(t):
-                        half[a * t + b] += sums[j, a * t + c] * inverse[level, c, b]
-            for k in range(j + 1):
-                p, q, factor = np.uint32(met[j]), np.uint32(met[k]), 1.0 if k < j else 0.5
-                for a in range(t):
-                    for b in range(t):
-                        own[a * t + b] = 0.0
-                        for c in range(t):
-                            own[a * t + b] += half[a * t + c] * sums[k, c * t + b]
-                for a in range(t):
-                    for b in range(t):
-                        taken[p, q, a, b] += factor * own[a * t + b]
-        for j in range(meetings):
-            place_of[met[j]] = -1
-            for a in range(t * t):
-                sums[j, a] = 0.0
+            if t <= NARROW or kind[i] != last:
+                last = kind[i]
+                expand(width, precisions, last, 1.0, own)
+                product(t, t, t, root, own, half)
+            count = _read_row(records, directions, smooth, i, place, value)
+            for r in range(rank):
+                source = pointer(half, coordinates[r] * t)
+                for j in range(count):
+                    factor = value[j] * (weight[i] if len(weight) else 1.0)
+                    into = pointer(rows, (filled + r) * rows.shape[1] + place[j] * t)
+                    add_row(width, factor, source, into)
+        level, filled = level + 1, filled + rank
+    return level, filled

@@ -142,8 +142,10 @@ class Equations:
         reads: Sequence[Read],
         adds: Sequence[Added],
         arguments: Callable[[int], tuple[Any, ...]] = lambda _: (),
+        take: Callable[[Any], None] | None = None,
     ) -> list[Any]:
-        """One pass. Returns each chunk's outcome; what it adds is whole at the next flush."""
+        """One pass. Returns each chunk's outcome, unless those go to `take`. What it adds is whole
+        at the next flush."""
         partitions, model, chunks = self.partitions, self.layout.trunk, self.from_trunk
 
         def given(k: int) -> tuple[list[Local], tuple[Any, ...]] | None:
@@ -158,7 +160,7 @@ class Equations:
             if k < len(chunks):
                 for added, tail in zip(adds, answer[0], strict=True):
                     added.scatter(partitions.trunk, chunks[k], tail)
-                outcomes.append(answer[1])
+                (take or outcomes.append)(answer[1])
 
         outcomes: list[Any] = []
         self.passes += 1
@@ -286,6 +288,7 @@ def _gradient(partition: Partition, fitted: Local, eliminated: bool) -> tuple[li
     out, absorbed = partition.observations.gradient(fitted, partition.values)
     if not eliminated:
         return [out], None
+    partition.forget_values()
     rows, traits = np.empty(0, np.int32), absorbed.shape[1]
     if chunk.kinds.fraction.any():
         rows = chunk.records.codes[chunk.kinds.fraction[chunk.records.kind] > 0, ANIMALS]

@@ -8,40 +8,63 @@ same pass without y gives their product with a vector.
 
 import numpy as np
 
-from canonblup.solvers.kernels.compiled import Floats, Width, inline, kernel, size, vector
+from canonblup.solvers.kernels import triangles
+from canonblup.solvers.kernels.compiled import (
+    Floats,
+    Width,
+    inline,
+    kernel,
+    pointer,
+    size,
+    vector,
+)
+from canonblup.solvers.kernels.matrices import add_combination
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_of, set_row
+from canonblup.solvers.passes.absorption import Absorption
 from canonblup.solvers.passes.chunk import Chunk, Local, Records, Widths
-from canonblup.solvers.passes.weighting import Weighting
+from canonblup.solvers.passes.precisions import Precisions, weigh
 
 _UNEVEN = 1e3  # a ratio of weights
 
 
 def gradient(
-    chunk: Chunk, weighting: Weighting, fitted: Local, values: Floats, each: Floats | None
+    chunk: Chunk,
+    precisions: Precisions,
+    absorption: Absorption,
+    fitted: Local,
+    values: Floats,
+    each: Floats | None,
 ) -> tuple[Local, Floats]:
     """As `Observations.gradient`."""
     out = Local(np.zeros(fitted.animals.shape), np.zeros(fitted.others.shape))
-    absorbed = np.empty(weighting.inverse.shape[:2])
+    absorbed = np.empty((len(absorption.roots), fitted.others.shape[1]))
     misfits = np.empty((np.diff(chunk.records.bounds).max(), fitted.others.shape[1]))
     kept = absorbed, misfits[:0] if each is None else each
-    _pass(chunk.widths, chunk.records, weighting, fitted, values, misfits, out, kept)
+    _pass(chunk.widths, chunk.records, precisions, absorption, fitted, values, misfits, out, kept)
     return out, absorbed
 
 
 @inline
-def _weigh(width: Width, matrices: Floats, which: int, x: Floats, out: Floats) -> None:
-    """out = matrices[which] x, for symmetric matrices."""
-    for a in range(size(width)):
-        out[a] = 0.0
-    for b in range(size(width)):
-        for a in range(size(width)):
-            out[a] += matrices[which, b, a] * x[b]
+def _move_level(
+    width: Width, absorption: Absorption, level: int, total: Floats, own: Floats, shift: Floats
+) -> None:
+    """Moves a level's coordinates `own` to their best value, and leaves their effect on the traits
+    in `shift`. `total` is the sum of its records' W (misfit - shift), and is overwritten."""
+    roots, prior, loading, to_canonical, _ = absorption
+    set_row(width, -prior, own, shift)
+    add_combination(width, width, total, pointer(loading, 0), shift)
+    triangles.solve(width, roots, level, shift, total)
+    add_row(width, 1.0, total, own)
+    clear_row(width, shift)
+    add_combination(width, width, own, pointer(to_canonical, 0), shift)
 
 
 @kernel
 def _pass(
     widths: Widths,
     records: Records,
-    weighting: Weighting,
+    precisions: Precisions,
+    absorption: Absorption,
     solutions: Local,
     values: Floats,
     misfits: Floats,
@@ -57,66 +80,53 @@ def _pass(
     """
     codes, covariates, kind, weight, bounds, basis = records
     (animals, others), (animals_out, others_out), (width, span) = solutions, out, widths
-    (_, precision, inverse, prior), (absorbed, each) = weighting, kept
-    t = size(width)
+    (absorbed, each), t = kept, size(width)
     plain = codes.shape[1] - covariates.shape[1]
     misfit, weighted, total, shift = vector(width), vector(width), vector(width), vector(width)
+    own = vector(width)
     for level in range(len(bounds) - 1):
         start, stop = bounds[level], bounds[level + 1]
         heaviest, lightest = 0.0, 1.0
-        for a in range(t):
-            total[a] = 0.0
+        clear_row(width, total)
         for i in range(start, stop):
-            for a in range(t):
-                misfit[a] = -values[i, a] if len(values) else 0.0
-            row = np.uint32(codes[i, 0])
+            clear_row(width, misfit)
+            if len(values):
+                set_row(width, -1.0, row_of(values, i), misfit)
+            row = row_of(animals, codes[i, 0])
             for c in range(size(span)):
-                factor = basis[i, c] if len(basis) else 1.0
-                for a in range(t):
-                    misfit[a] += factor * animals[row, c * t + a]
+                add_row(width, basis[i, c] if len(basis) else 1.0, pointer(row, c * t), misfit)
             for s in range(1, codes.shape[1]):
                 factor = 1.0 if s < plain else covariates[i, s - plain]
-                row = np.uint32(codes[i, s])
-                for a in range(t):
-                    misfit[a] += factor * others[row, a]
-            _weigh(width, precision, kind[i], misfit, weighted)
+                add_row(width, factor, row_of(others, codes[i, s]), misfit)
+            weigh(width, precisions, kind[i], misfit, weighted)
             w = weight[i] if len(weight) else 1.0
             heaviest, lightest = max(heaviest, w), min(lightest, w)
-            for a in range(t):
-                total[a] += w * weighted[a]
-                misfits[i - start, a] = misfit[a]
+            add_row(width, w, weighted, total)
+            set_row(width, 1.0, misfit, row_of(misfits, i - start))
 
         # The absorbed level takes its best value, given all other solutions.
-        _weigh(width, inverse, level, total, shift)
+        clear_row(width, own)
+        _move_level(width, absorption, level, total, own, shift)
         # A great weight multiplies the rounding error in that value, so it is refined.
         for _ in range(2 * (heaviest > _UNEVEN * lightest)):
-            _weigh(width, prior, 0, shift, total)
+            clear_row(width, total)
             for i in range(start, stop):
-                for a in range(t):
-                    misfit[a] = weight[i] * (shift[a] - misfits[i - start, a])
-                _weigh(width, precision, kind[i], misfit, weighted)
-                for a in range(t):
-                    total[a] += weighted[a]
-            _weigh(width, inverse, level, total, weighted)
-            for a in range(t):
-                shift[a] -= weighted[a]
-        for a in range(t):
-            absorbed[level, a] = -shift[a]
+                set_row(width, 1.0, row_of(misfits, i - start), misfit)
+                add_row(width, -1.0, shift, misfit)
+                weigh(width, precisions, kind[i], misfit, weighted)
+                add_row(width, weight[i], weighted, total)
+            _move_level(width, absorption, level, total, own, shift)
+        set_row(width, -1.0, shift, row_of(absorbed, level))
         for i in range(start, stop):
-            w = weight[i] if len(weight) else 1.0
-            for a in range(t):
-                misfit[a] = w * (misfits[i - start, a] - shift[a])
-            _weigh(width, precision, kind[i], misfit, weighted)
+            set_row(width, 1.0, row_of(misfits, i - start), misfit)
+            add_row(width, -1.0, shift, misfit)
+            weigh(width, precisions, kind[i], misfit, weighted)
+            set_row(width, weight[i] if len(weight) else 1.0, weighted, weighted)
             if len(each):
-                for a in range(t):
-                    each[i, a] = weighted[a]
-            row = np.uint32(codes[i, 0])
+                set_row(width, 1.0, weighted, row_of(each, i))
+            row = row_of(animals_out, codes[i, 0])
             for c in range(size(span)):
-                factor = basis[i, c] if len(basis) else 1.0
-                for a in range(t):
-                    animals_out[row, c * t + a] += factor * weighted[a]
+                add_row(width, basis[i, c] if len(basis) else 1.0, weighted, pointer(row, c * t))
             for s in range(1, codes.shape[1]):
                 factor = 1.0 if s < plain else covariates[i, s - plain]
-                row = np.uint32(codes[i, s])
-                for a in range(t):
-                    others_out[row, a] += factor * weighted[a]
+                add_row(width, factor, weighted, row_of(others_out, codes[i, s]))

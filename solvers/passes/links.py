@@ -3,18 +3,26 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from canonblup.solvers.kernels.compiled import (
     AHEAD,
+    NARROW,
     Floats,
     Ints,
     Singles,
     Width,
     kernel,
+    pointer,
     prefetch,
+    prefetch_row,
     size,
     square,
     vector,
 )
+from canonblup.solvers.kernels.matrices import add_combination, add_packed, clear, product, squeeze
+from canonblup.solvers.kernels.rows import row_of, set_row
+from canonblup.solvers.kernels.vectors import realigned
 from canonblup.solvers.model.effects import ANIMALS, Model, Term
 from canonblup.solvers.passes.chunk import Footprint, Local
 
@@ -46,6 +54,11 @@ class Links:
                 entries.append((number, starts[term.slot], rows))
         return cls(len(footprint.touched[ANIMALS]) - first, starts[-1], entries)
 
+    def of_animals(self, rows: range) -> "Links":
+        """For some of them, if it has no other levels."""
+        entries = [(term, 0, of[rows.start : rows.stop]) for term, _, of in self.entries]
+        return Links(len(rows), 0, entries)
+
     def terms(self, model: Model) -> Iterator[tuple[Term, slice, Ints]]:
         for number, start, rows in self.entries:
             yield model.terms[number], slice(start, start + len(rows)), rows
@@ -55,16 +68,20 @@ class Links:
         local.animals[:], local.others[:] = 0.0, 0.0
         for term, at, rows in self.terms(model):
             loading, block = term.share * model.canonical(term.loading), model.part(x, term.block)
-            _gather(*_widths(model, term), loading, rows, block, local.of(term.slot)[at])
+            _gather(
+                *_widths(model, term), realigned(loading.T), rows, block, local.of(term.slot)[at]
+            )
 
     def scatter(self, model: Model, local: Local, out: Floats) -> None:
         """Adds the transpose of `gather` to `out`."""
         for term, at, rows in self.terms(model):
             loading, block = term.share * model.canonical(term.loading), model.part(out, term.block)
-            _scatter(*_widths(model, term), loading, rows, local.of(term.slot)[at], block)
+            _scatter(
+                *_widths(model, term), realigned(loading), rows, local.of(term.slot)[at], block
+            )
 
     def scatter_information(self, model: Model, local: Local, blocks: list[Singles]) -> None:
-        """Adds square matrices, in units of the residual SD, to packed triangles."""
+        """Of packed triangles, from units of the residual SD to the blocks' coordinates."""
         for term, at, rows in self.terms(model):
             loading, sums = term.share * model.standardised(term.loading), local.of(term.slot)[at]
             _project(*_widths(model, term), loading, rows, sums, blocks[term.block])
@@ -78,17 +95,14 @@ def _widths(model: Model, term: Term) -> tuple[Width, Width]:
 def _gather(
     traits: Width, width: Width, loading: Floats, rows: Ints, block: Floats, local: Floats
 ) -> None:
-    """local[i] += L block[rows[i]], for a loading L of traits x width."""
+    """local[i] += L block[rows[i]], for the `loading` L' of width x traits."""
     total = vector(traits)
     for i in range(len(rows)):
-        prefetch(block, rows[min(i + 2 * AHEAD, len(rows) - 1)] * size(width))
+        prefetch_row(block, rows[min(i + 2 * AHEAD, len(rows) - 1)], width)
         if rows[i] >= 0:
-            for a in range(size(traits)):
-                total[a] = local[i, a]
-                for b in range(size(width)):
-                    total[a] += loading[a, b] * block[rows[i], b]
-            for a in range(size(traits)):
-                local[i, a] = total[a]
+            set_row(traits, 1.0, row_of(local, i), total)
+            add_combination(width, traits, row_of(block, rows[i]), pointer(loading, 0), total)
+            set_row(traits, 1.0, total, row_of(local, i))
 
 
 @kernel
@@ -98,41 +112,33 @@ def _scatter(
     """block[rows[i]] += L' local[i]."""
     total = vector(width)
     for i in range(len(rows)):
-        prefetch(block, rows[min(i + 2 * AHEAD, len(rows) - 1)] * size(width))
-        row = rows[i]
-        if row >= 0:
-            for b in range(size(width)):
-                total[b] = block[row, b]
-            for a in range(size(traits)):
-                for b in range(size(width)):
-                    total[b] += loading[a, b] * local[i, a]
-            for b in range(size(width)):
-                block[row, b] = total[b]
+        prefetch_row(block, rows[min(i + 2 * AHEAD, len(rows) - 1)], width)
+        if rows[i] >= 0:
+            set_row(width, 1.0, row_of(block, rows[i]), total)
+            add_combination(traits, width, row_of(local, i), pointer(loading, 0), total)
+            set_row(width, 1.0, total, row_of(block, rows[i]))
 
 
 @kernel
 def _project(
     traits: Width, width: Width, loading: Floats, rows: Ints, local: Singles, blocks: Singles
 ) -> None:
-    """blocks[rows[i]] += L' W L, for W = local[i] stored row by row."""
-    t, n = size(traits), size(width)
-    column, whole = vector(traits), square(width)
+    """blocks[rows[i]] += L' W L, for W = local[i]. Both are packed."""
+    t, n, flat = size(traits), size(width), pointer(loading, 0)
+    own, half, whole, last = square(traits), np.empty(t * n), square(width), -1
     for i in range(len(rows)):
         prefetch(blocks, rows[min(i + AHEAD, len(rows) - 1)] * blocks.shape[1])
-        row = rows[i]
-        if row < 0:
+        if rows[i] < 0:
             continue
-        for c in range(n):
-            for a in range(t):
-                column[a] = 0.0
-            for b in range(t):
-                for a in range(t):
-                    column[a] += local[i, b * t + a] * loading[b, c]
-            for d in range(n):
-                whole[c * n + d] = 0.0
-            for a in range(t):
-                for d in range(n):
-                    whole[c * n + d] += column[a] * loading[a, d]
-        for c in range(n):
-            for d in range(c + 1):
-                blocks[row, c * (c + 1) // 2 + d] += whole[c * n + d]
+        differs = t <= NARROW or last < 0  # herdmates follow each other, and are often alike
+        for k in range(0 if differs else local.shape[1]):
+            differs |= local[i, k] != local[last, k]
+        if differs:
+            clear(t * t, own)
+            add_packed(t, 1.0, local, i, own, t)
+            product(t, t, n, own, flat, half)
+            product(n, t, n, flat, half, whole)
+            squeeze(n, whole, whole)
+        into, last = pointer(blocks, rows[i] * blocks.shape[1]), i
+        for k in range(n * (n + 1) // 2):
+            into[k] += whole[k]

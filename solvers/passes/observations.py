@@ -13,39 +13,46 @@ from numpy.random import Generator
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes import imputation
+from canonblup.solvers.passes.absorption import Absorption, absorption_of
 from canonblup.solvers.passes.chunk import Chunk, Local
 from canonblup.solvers.passes.directions import Directions, coarse_information
 from canonblup.solvers.passes.information import View, level_information
-from canonblup.solvers.passes.weighting import Weighting, weigh
+from canonblup.solvers.passes.precisions import Precisions, precisions_of
 
 
 @dataclass(frozen=True)
 class Observations:
     chunk: Chunk
-    weighting: Weighting
+    precisions: Precisions
+    absorption: Absorption
 
     @classmethod
     def of(cls, chunk: Chunk, model: Model) -> "Observations":
-        return cls(chunk, weigh(chunk, model))
+        precisions = precisions_of(chunk, model)
+        return cls(chunk, precisions, absorption_of(chunk, precisions, model))
+
+    @property
+    def _parts(self) -> tuple[Chunk, Precisions, Absorption]:
+        return self.chunk, self.precisions, self.absorption
 
     def gradient(
         self, fitted: Local, values: Floats, each: Floats | None = None
     ) -> tuple[Local, Floats]:
         """Z'W (f - y) by local row, and the absorbed levels' solutions. `values` are the canonical
         y, with their gaps at the mean. `each`, of their shape, is given W (f - y)."""
-        return imputation.gradient(self.chunk, self.weighting, fitted, values, each)
+        return imputation.gradient(*self._parts, fitted, values, each)
 
     def product(self, direction: Local) -> Local:
         """Z'W Z times a direction, by local row."""
         return self.gradient(direction, np.empty((0, direction.others.shape[1])))[0]
 
-    def information(self, model: Model, view: View) -> Local:
-        """The diagonal blocks of Z'W Z."""
-        return level_information(self.chunk, self.weighting, model, view)
+    def information(self, model: Model, view: View, animals: range, others: bool) -> Local:
+        """The packed diagonal blocks of Z'W Z, for some `animals` and maybe for the `others`."""
+        return level_information(*self._parts, model, view, animals, others)
 
     def coarse(self, model: Model, directions: Directions, smooth: Local) -> tuple[Floats, Floats]:
         """Z'W Z between the directions of the coarse solve, and what absorption takes from it."""
-        return coarse_information(self.chunk, self.weighting, model, directions, smooth)
+        return coarse_information(*self._parts, model, directions, smooth)
 
     def draw(self, model: Model, random: Generator) -> Floats:
         """Canonical residuals, with the absorbed effect if it is random."""

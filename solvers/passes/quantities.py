@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats, Singles
+from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.partitions.partition import Key, Partition
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.links import Links
 
-# Both are by block.
-INFORMATION = Key[list[Singles]]("information")
-SMOOTH = Key[dict[int, Singles]]("smooth")
+SMOOTH = Key[dict[int, Singles]]("smooth")  # by block
+_INFORMATION = Key[list[Singles]]("information")
 
 
 class Form(NamedTuple):
@@ -56,14 +56,26 @@ class Vector(Key[Floats]):
 
 @dataclass(frozen=True)
 class Information:
-    """The records' part of each level's diagonal block."""
+    """The records' part of each level's diagonal block, as a packed triangle. For many traits it is
+    larger than all else, so a partition makes it only when the answers of other chunks are in, and
+    gives it up in the same batch of steps."""
 
     def form(self, model: Model) -> Form:
-        square = model.design.traits**2
-        return Form(model.design.span**2 * square, square, np.float32)
+        t = model.design.traits
+        return Form(packed(model.design.span * t), packed(t), np.float32)
 
     def scatter(self, partition: Partition, links: Links, local: Local) -> None:
-        links.scatter_information(partition.model, local, partition.edit(INFORMATION))
+        links.scatter_information(partition.model, local, self.of(partition))
+
+    def of(self, partition: Partition) -> list[Singles]:
+        """By block."""
+        if _INFORMATION not in partition:
+            shapes = ((block.levels, packed(block.width)) for block in partition.model.blocks)
+            partition[_INFORMATION] = [np.zeros(shape, np.float32) for shape in shapes]
+        return partition.edit(_INFORMATION)
+
+    def drop(self, partition: Partition) -> None:
+        partition.drop(_INFORMATION)
 
 
 @dataclass(frozen=True)

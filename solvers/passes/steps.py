@@ -15,7 +15,7 @@ from canonblup.solvers.passes.observations import Observations
 from canonblup.solvers.passes.quantities import Added, Quantity, Read
 
 # From a partition, the local rows of what is read, and further arguments; to the local rows of
-# what is added, and an outcome for the driver.
+# what is added, and an outcome for the driver. It may leave out the partition's own animals.
 Work = Callable[..., tuple[Sequence[Local], Any]]
 Source = tuple[Extent, Footprint, Floats | None]  # and the fractions of the reduced model
 
@@ -27,9 +27,8 @@ def settle(partition: Partition, given: tuple[PartitionLayout, Source | None]) -
     partition.borrowed, partition.has_records = layout.borrowed, source is not None
     if source:
         design = layout.model.design
-        chunk, values = decode(design, partition.columns(column_names(design, True)), *source)
+        chunk = decode(design, partition.columns(column_names(design)), *source)
         partition.observations = Observations.of(chunk, layout.model)
-        partition.values = values @ layout.model.residual.transform.T
 
 
 def reweigh(partition: Partition, loadings: list[Floats], residual: Residual) -> None:
@@ -55,7 +54,8 @@ def on_chunk(
     if given is None:  # a partition without records
         return None
     (tails, arguments), links, inputs = given, partition.local, []
-    away = slice(links.animals, links.animals + len(partition.halo.wanted))
+    halo = len(partition.halo.wanted)
+    away = slice(links.animals, links.animals + halo)
     for k, (read, (tail, others)) in enumerate(zip(reads, tails, strict=True)):
         animals = np.empty((away.stop + len(tail), tail.shape[1]), tail.dtype)
         animals[away.stop :] = tail
@@ -63,10 +63,14 @@ def on_chunk(
         partition.halo.collect(buffer_name(k, read), animals[away])
         inputs.append(Local(animals, others))
     outputs, outcome = work(partition, *inputs, *arguments)
-    for k, (added, (animals, _)) in enumerate(zip(adds, outputs, strict=True)):
-        added.scatter(partition, links, _alone(animals[: away.start]))
-        partition.halo.answer(buffer_name(k, added), animals[away])
-    return [Local(animals[away.stop :].copy(), others) for animals, others in outputs], outcome
+    of_trunk, foreign = [], partition.chunk.rows[0] - away.start
+    for k, (added, (animals, others)) in enumerate(zip(adds, outputs, strict=True)):
+        own, answers, tail = np.split(animals, len(animals) - foreign + np.array([0, halo]))
+        if len(own):
+            added.scatter(partition, links, _alone(own))
+        partition.halo.answer(buffer_name(k, added), answers)
+        of_trunk.append(Local(tail.copy(), others))
+    return of_trunk, outcome
 
 
 def add_answers(partition: Partition, adds: Sequence[Added]) -> None:

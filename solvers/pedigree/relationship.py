@@ -17,12 +17,15 @@ from canonblup.solvers.kernels.compiled import (
     Ints,
     Singles,
     Width,
+    count_of,
     inline,
     kernel,
-    prefetch,
+    pointer,
+    prefetch_row,
     size,
     vector,
 )
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, row_of, set_row
 from canonblup.solvers.pedigree.order import offspring
 
 
@@ -89,7 +92,7 @@ def multiply(pedigree: Pedigree, width: Width, inherited: Width, x: Floats, out:
     out[: pedigree.borrowed] = 0.0
     total = _multiply(pedigree.descent, pedigree.borrowed, width, inherited, x, out)
     if pedigree.between is not None:
-        at = np.s_[: pedigree.groups, : inherited if isinstance(inherited, int) else len(inherited)]
+        at = np.s_[: pedigree.groups, : count_of(inherited)]
         out[at] += (linked := pedigree.between @ x[at])
         total += float(np.sum(linked * x[at]))
     return total
@@ -128,14 +131,12 @@ def parent_mean(
     sire: Ints, dam: Ints, i: int, width: Width, inherited: Width, x: Floats, mean: Floats
 ) -> None:
     """mean = (x[sire] + x[dam]) / 2 in the inherited columns, with 0 for an unknown parent."""
-    prefetch(x, dam[min(i + AHEAD, len(dam) - 1)] * size(width))
-    prefetch(x, sire[min(i + AHEAD, len(dam) - 1)] * size(width))
-    for a in range(size(inherited)):
-        mean[a] = 0.0
+    prefetch_row(x, dam[min(i + AHEAD, len(dam) - 1)], width)
+    prefetch_row(x, sire[min(i + AHEAD, len(dam) - 1)], width)
+    clear_row(inherited, mean)
     for parent in (sire[i], dam[i]):
         if parent >= 0:
-            for a in range(size(inherited)):
-                mean[a] += 0.5 * x[parent, a]
+            add_row(inherited, 0.5, row_of(x, parent), mean)
 
 
 @inline
@@ -145,8 +146,7 @@ def add_to_parents(
     """out[parent] += factor row in the inherited columns, for both known parents."""
     for parent in (sire[i], dam[i]):
         if parent >= 0:
-            for a in range(size(inherited)):
-                out[parent, a] += factor * row[a]
+            add_row(inherited, factor, row, row_of(out, parent))
 
 
 @kernel
@@ -156,19 +156,17 @@ def _multiply(
     """inv(A) x for the rows from `first`, oldest first: each takes m (x - parents' mean), and its
     parents give up half of that. `x` and `out` are rows x width."""
     sire, dam, precision = descent
-    row, total = vector(width), 0.0
+    mean, deviation, total = vector(inherited), vector(inherited), 0.0
     for i in range(first, len(sire)):
-        parent_mean(sire, dam, i, width, inherited, x, row)
-        for a in range(size(inherited)):
-            deviation = x[i, a] - row[a]
-            row[a] = precision[i] * deviation
-            total += row[a] * deviation
-        for a in range(size(inherited), size(width)):
-            row[a] = x[i, a]
-            total += row[a] ** 2
-        for a in range(size(width)):
-            out[i, a] = row[a]
-        add_to_parents(sire, dam, i, inherited, -0.5, row, out)
+        parent_mean(sire, dam, i, width, inherited, x, mean)
+        set_row(inherited, 1.0, row_of(x, i), deviation)
+        add_row(inherited, -1.0, mean, deviation)
+        set_row(inherited, precision[i], deviation, row_of(out, i))
+        total += precision[i] * row_dot(inherited, deviation, deviation)
+        own, lasting = pointer(row_of(x, i), size(inherited)), size(width) - size(inherited)
+        set_row(lasting, 1.0, own, pointer(row_of(out, i), size(inherited)))
+        total += row_dot(lasting, own, own)
+        add_to_parents(sire, dam, i, inherited, -0.5 * precision[i], deviation, out)
     return total
 
 

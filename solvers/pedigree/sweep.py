@@ -18,35 +18,49 @@ import numpy as np
 from canonblup.solvers.kernels import triangles
 from canonblup.solvers.kernels.compiled import (
     AHEAD,
+    NARROW,
     Flags,
     Floats,
     Singles,
     Width,
+    count_of,
     kernel,
-    prefetch,
+    pointer,
+    prefetch_row,
     size,
     square,
     vector,
 )
+from canonblup.solvers.kernels.factors import (
+    Factors,
+    factor,
+    prefetch_level,
+    room_for,
+    solve,
+    trimmed,
+)
+from canonblup.solvers.kernels.matrices import product
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, row_of, set_row
 from canonblup.solvers.pedigree.relationship import Descent, Pedigree, add_to_parents, parent_mean
 
 LEAST_PRECISION = 1e-4  # keeps the block of a fixed group invertible
 _HELD = 1e24
-_NARROW = 5  # equations of a row whose triangle fits in one cache line
+_SHORT = 5  # equations of a row whose triangle fits in one cache line
 
 
 class Sweep:
     def __init__(self, pedigree: Pedigree, width: Width, inherited: Width, blocks: Singles) -> None:
-        """Factors `blocks`, a packed triangle of information for each row, in place."""
-        self.blocks, self._widths = blocks, (width, inherited)
+        """`blocks` has a packed triangle of information for each row, and is overwritten."""
+        self._widths, factors = (width, inherited), room_for(width, blocks)
         self._descent, self._first = pedigree.descent, pedigree.borrowed
-        _factor(self._descent, self._first, *self._widths, blocks)
+        _factor(self._descent, self._first, *self._widths, blocks, factors)
+        self._factors = trimmed(factors)
 
     def up(self, rows: Floats) -> float:
-        return _upwards(self._descent, self._first, *self._widths, self.blocks, rows)
+        return _upwards(self._descent, self._first, *self._widths, self._factors, rows)
 
     def down(self, rows: Floats) -> None:
-        _downwards(self._descent, self._first, *self._widths, self.blocks, rows)
+        _downwards(self._descent, self._first, *self._widths, self._factors, rows)
 
     def solve(self, right: Floats, out: Floats) -> None:
         """Of a whole pedigree."""
@@ -69,7 +83,7 @@ class TwoSweeps:
         blocks: Singles,
     ) -> None:
         halves = [half.copy() for half in np.hsplit(blocks, 2)]
-        inherited = widths[1] if isinstance(widths[1], int) else len(widths[1])
+        inherited = count_of(widths[1])
         halves[1][
             np.ix_(np.flatnonzero(genotyped), np.array(triangles.packed_diagonal(inherited), int))
         ] += _HELD
@@ -77,10 +91,7 @@ class TwoSweeps:
             Sweep(replace(pedigree, precision=pedigree.precision / share), *widths, half)
             for share, half in zip((polygenic, max(1 - polygenic, 1e-4)), halves, strict=True)
         ]
-
-    @property
-    def blocks(self) -> Singles:
-        return np.hstack([sweep.blocks for sweep in self._sweeps])
+        blocks[: pedigree.borrowed] = np.hstack([half[: pedigree.borrowed] for half in halves])
 
     def _each(self, half_sweep: Callable[[Sweep, Floats], float | None], rows: Floats) -> float:
         total = 0.0
@@ -97,67 +108,64 @@ class TwoSweeps:
 
 
 @kernel
-def _factor(descent: Descent, first: int, width: Width, inherited: Width, blocks: Singles) -> None:
-    """Youngest first, down to row `first`: replaces w by the root of K, and passes on the rest."""
+def _factor(
+    descent: Descent, first: int, width: Width, inherited: Width, blocks: Singles, factors: Factors
+) -> None:
+    """Youngest first, down to row `first`: keeps the root of K, and passes on the rest."""
     sire, dam, precision = descent
     n = size(width)
-    block = square(width)
+    block, inverse = square(width), square(width)
     for i in range(len(sire) - 1, first - 1, -1):
         m = max(precision[i], LEAST_PRECISION)
         triangles.unpack(width, blocks, i, block)
         for a in range(n):
             prior = m if a < size(inherited) else 1.0
             block[a * n + a] = max(block[a * n + a], 0.0) + prior
-        triangles.invert_root(width, block, 1e-7)
-        triangles.pack(width, block, blocks, i)
-        father, mother = sire[i], dam[i]
-        share = 0.5 if father == mother else 0.25  # a selfed parent keeps the link to itself
+        factor(width, block, factors, i)
+        product(n, n, n, block, block, inverse)
+        share = m * (0.5 if sire[i] == dam[i] else 0.25)  # a selfed parent keeps its link to itself
         for a in range(size(inherited)):
             for b in range(a + 1):
-                passed = share * m * ((a == b) - m * triangles.inverse_element(width, block, a, b))
-                if father >= 0:
-                    blocks[father, a * (a + 1) // 2 + b] += passed
-                if mother >= 0:
-                    blocks[mother, a * (a + 1) // 2 + b] += passed
+                block[a * (a + 1) // 2 + b] = share * ((a == b) - m * inverse[a * n + b])
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                passed = pointer(blocks, parent * blocks.shape[1])
+                for a in range(size(inherited) * (size(inherited) + 1) // 2):
+                    passed[a] += block[a]
 
 
 @kernel
 def _upwards(
-    descent: Descent, first: int, width: Width, inherited: Width, blocks: Singles, rows: Floats
+    descent: Descent, first: int, width: Width, inherited: Width, factors: Factors, rows: Floats
 ) -> float:
     """Youngest first: a row r becomes K r, and each parent's row gains m K r / 2. Returns the sum
     of r'K r, which is also the right-hand side times the solution. `rows` is rows x width."""
     sire, dam, precision = descent
     total, solved, energy = vector(width), vector(width), 0.0
-    triangle = size(width) * (size(width) + 1) // 2
     for i in range(len(sire) - 1, first - 1, -1):
-        prefetch(rows, dam[max(i - AHEAD, 0)] * size(width))
-        if size(width) > _NARROW:  # the processor does not foresee long rows in falling order
-            for at in range(0, triangle, 16):
-                prefetch(blocks, (i - 4) * triangle + at)
-            for at in range(0, size(width), 8):
-                prefetch(rows, (i - 4) * size(width) + at)
-        for a in range(size(width)):
-            total[a] = rows[i, a]
-        triangles.solve(width, blocks, i, total, solved)
-        for a in range(size(width)):
-            rows[i, a] = solved[a]
-            energy += total[a] * solved[a]
+        prefetch_row(rows, dam[max(i - AHEAD, 0)], width)
+        if size(width) > _SHORT:  # the processor does not foresee long rows in falling order
+            prefetch_row(rows, i - 4, width)
+            prefetch_level(width, factors, max(i - 4, 0))
+        set_row(width, 1.0, row_of(rows, i), total)
+        solve(width, factors, i, total, solved)
+        set_row(width, 1.0, solved, row_of(rows, i))
+        energy += row_dot(width, total, solved)
         add_to_parents(sire, dam, i, inherited, 0.5 * precision[i], solved, rows)
     return energy
 
 
 @kernel
 def _downwards(
-    descent: Descent, first: int, width: Width, inherited: Width, blocks: Singles, rows: Floats
+    descent: Descent, first: int, width: Width, inherited: Width, factors: Factors, rows: Floats
 ) -> None:
     """Oldest first: each row gains m K times its parents' mean."""
     sire, dam, precision = descent
     mean, solved = vector(width), vector(width)
-    for a in range(size(width)):
-        mean[a] = 0.0
+    clear_row(width, mean)
     for i in range(first, len(sire)):
         parent_mean(sire, dam, i, width, inherited, rows, mean)
-        triangles.solve(width, blocks, i, mean, solved)
-        for a in range(size(width)):
-            rows[i, a] += precision[i] * solved[a]
+        if size(width) > NARROW:  # the planes lie youngest first
+            prefetch_level(width, factors, min(i + 4, len(sire) - 1))
+        solve(width, factors, i, mean, solved)
+        add_row(width, precision[i], solved, row_of(rows, i))

@@ -14,6 +14,7 @@ from canonblup.solvers.kernels.compiled import (
     Width,
     inline,
     kernel,
+    pointer,
     size,
     square,
     vector,
@@ -94,6 +95,25 @@ def add_totals(
                 totals[level, t * t + 1] += distinct
                 for k in range(KIN):
                     only[level, k] = _sole(only[level, k], kin[k, codes[i, 0]])
+
+
+@inline
+def _invert_part(t: int, pattern: int, matrix: Floats, row: Floats) -> None:
+    """Leaves the inverse over the traits of the `pattern`, and 0 for the others."""
+    for a in range(t):
+        for b in range(0 if pattern >> a & 1 else t):
+            matrix[a * t + b] = matrix[b * t + a] = 0.0
+    for a in range(t):
+        if pattern >> a & 1:
+            eliminate(t, matrix, a, row)
+
+
+@kernel
+def invert_observed(width: Width, patterns: Ints, matrices: Floats) -> None:
+    """In place, for (kinds, variants, t t)."""
+    t, row, variants = size(width), vector(width), matrices.shape[1]
+    for k in range(len(matrices) * variants):
+        _invert_part(t, patterns[k // variants], pointer(matrices, k * t * t), row)
 
 
 @kernel
@@ -226,19 +246,18 @@ def add_information(
                         kept_for_sire[a] *= 1.0 - estimated * (by_sire - by_animal)
                         kept_for_dam[a] *= 1.0 - estimated * (by_dam - by_animal)
 
+            pattern = 0
             for a in range(t):
-                for b in range(t):
-                    if not (precision[kind[i], 0, a * t + a] and precision[kind[i], 0, b * t + b]):
-                        noise[a * t + b] = 0.0
-            for a in range(t):
-                if precision[kind[i], 0, a * t + a]:
-                    eliminate(t, noise, a, row)
+                pattern |= (precision[kind[i], 0, a * t + a] != 0.0) << a
+            _invert_part(t, pattern, noise, row)
             n = t * basis.shape[1]
             for p in range(n):
                 a, x = p % t, basis[i, p // t] if len(basis) else 1.0
-                for q in range(p + 1):
-                    both = x * basis[i, q // t] if len(basis) else 1.0
-                    own[cell[i], p * (p + 1) // 2 + q] += both * noise[a * t + q % t]
+                into = pointer(own, cell[i] * own.shape[1] + p * (p + 1) // 2)
+                for c in range(p // t + 1):
+                    both = x * basis[i, c] if len(basis) else 1.0
+                    for b in range(min(t, p + 1 - c * t)):
+                        into[c * t + b] += both * noise[a * t + b]
                 diagonal = x * x * noise[a * t + a]
                 own[cell[i], n * (n + 1) // 2 + p] += diagonal * (1.0 - kept_for_sire[a])
                 own[cell[i], n * (n + 3) // 2 + p] += diagonal * (1.0 - kept_for_dam[a])

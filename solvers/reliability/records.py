@@ -13,8 +13,9 @@ The `recurring` effects are left out of both passes, and are absorbed after them
 Traits are in units of their residual SD.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +27,9 @@ from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.kernels.vectors import put_rows
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
-from canonblup.solvers.model.residual import observed, unscaled
+from canonblup.solvers.model.residual import unscaled
 from canonblup.solvers.partitions.partition import Key, Partition
-from canonblup.solvers.passes.chunk import Chunk, Local, basis_values, incidence
+from canonblup.solvers.passes.chunk import Chunk, Kinds, Local, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.passes.quantities import Form
@@ -39,6 +40,7 @@ from canonblup.solvers.reliability.cells import CellDesign, Rows, design_cells, 
 from canonblup.solvers.reliability.recurring import Cells, absorb_all
 
 _LEAST_VARIANCE = 1e-8
+_TABLES = 1 << 21  # numbers at a time
 _CELL_COPIES = 4  # that sorting and merging hold at once
 
 
@@ -238,22 +240,36 @@ def _effects(model: Model, sample: Columns) -> _Effects:
     )
 
 
-def _residuals(effects: _Effects, chunk: Chunk) -> Floats:
-    """By kind of record."""
-    return unscaled(effects.residuals[chunk.kinds.residual_class], chunk.kinds.scales)
+class _Run(NamedTuple):
+    """Some of a chunk's records, with tables for only their kinds."""
+
+    records: Records
+    residuals: Floats  # by kind, flat
+    bounds: Ints
 
 
-def _records(effects: _Effects, chunk: Chunk) -> Records:
-    seen = observed(chunk.kinds.pattern, len(effects.variance)) > 0
-    both = (seen[:, :, None] & seen[:, None, :])[:, None]
+def _runs(effects: _Effects, chunk: Chunk) -> Iterator[_Run]:
+    """Of whole absorbed levels. With many traits, nearly every record may be a kind of its own."""
+    t, bounds, kind = len(effects.variance), chunk.records.bounds, chunk.records.kind
     # All fixed effects have the same blur, and so share the first view.
     random = [s for s in chunk.slots[1:] if np.any(effects.blur[s] != effects.variance)]
     view = np.array([random.index(s) + 1 if s in random else 0 for s in chunk.slots])
-    residual = _residuals(effects, chunk)
-    covariance = residual[:, None] + np.array([effects.variance, *effects.blur[random]])
-    measure = np.linalg.inv(np.where(both, covariance, np.eye(seen.shape[1]))) * both
-    precision = np.ascontiguousarray(measure).reshape(len(seen), len(random) + 1, -1)
-    return Records(*chunk.records[:4], chunk.records.basis, effects.repeatability, precision, view)
+    blurs = np.array([effects.variance, *effects.blur[random]])
+    count = len(chunk.kinds.pattern) * blurs.size // _TABLES + 1
+    wanted = np.linspace(0, len(kind), count + 1).astype(np.int64)
+    bounds = bounds if len(chunk.absorbed) else np.unique(wanted)
+    for first, last in pairwise(np.unique(np.searchsorted(bounds, wanted))):
+        at, local = slice(bounds[first], bounds[last]), np.empty_like(kind)
+        among, local[at] = number(kind[at], 0)
+        kinds = Kinds(*(of[among] for of in chunk.kinds))
+        residual = unscaled(effects.residuals[kinds.residual_class], kinds.scales)
+        precision = (residual[:, None] + blurs).reshape(len(among), len(blurs), -1)
+        absorption.invert_observed(chunk.widths.traits, kinds.pattern, precision)
+        codes, covariates, _, weight, _, basis = chunk.records
+        records = Records(
+            codes, covariates, local, weight, basis, effects.repeatability, precision, view
+        )
+        yield _Run(records, residual.reshape(-1, t * t), bounds[first : last + 1])
 
 
 def _chunk_totals(partition: Partition, effects: _Effects, kin: Ints) -> tuple[Floats, Ints]:
@@ -261,8 +277,8 @@ def _chunk_totals(partition: Partition, effects: _Effects, kin: Ints) -> tuple[F
     totals = np.zeros((chunk.rows[1], effects.variance.size + 2))
     only = np.full((chunk.rows[1], KIN), UNSEEN, np.int32)
     covered = effects.covered[list(chunk.slots)] & (len(chunk.absorbed) > 0)
-    width, records = chunk.widths.traits, _records(effects, chunk)
-    absorption.add_totals(width, records, chunk.records.bounds, covered, kin, totals, only)
+    for records, _, bounds in _runs(effects, chunk):
+        absorption.add_totals(chunk.widths.traits, records, bounds, covered, kin, totals, only)
     return totals, only
 
 
@@ -273,25 +289,27 @@ def _chunk_cells(
     sent: tuple[Ints, Floats, Flags, Rows],
 ) -> Cells:
     chunk, (kin, totals, nested, rows) = partition.chunk, sent
-    t, animals = len(effects.variance), kin.shape[1]
+    animals = kin.shape[1]
     cell, keys, functions = find_cells(design, chunk, rows)
     sums = np.zeros((len(keys), columns_for(design.wide)), np.float32)
     local = np.stack(
         [np.arange(1, animals + 1, dtype=np.int32), *(number(p, 1)[1] for p in kin[1:])]
     )
-    absorption.add_information(
-        chunk.widths.traits,
-        _records(effects, chunk)._replace(basis=functions),
-        _residuals(effects, chunk).reshape(-1, t * t),
-        effects.prior[[effects.absorbed, *chunk.slots[1:]]].reshape(len(chunk.slots), -1),
-        chunk.records.bounds,
-        len(chunk.absorbed) > 0,
-        local,
-        totals,
-        nested,
-        np.zeros((KIN, animals + 1)),
-        np.zeros(animals),
-        cell,
-        sums,
-    )
+    prior = effects.prior[[effects.absorbed, *chunk.slots[1:]]].reshape(len(chunk.slots), -1)
+    scratch = np.zeros((KIN, animals + 1)), np.zeros(animals)
+    for records, residuals, bounds in _runs(effects, chunk):
+        absorption.add_information(
+            chunk.widths.traits,
+            records._replace(basis=functions),
+            residuals,
+            prior,
+            bounds,
+            len(chunk.absorbed) > 0,
+            local,
+            totals,
+            nested,
+            *scratch,
+            cell,
+            sums,
+        )
     return Cells(keys, sums)

@@ -58,7 +58,7 @@ def assemble(
         animals, rows = np.unique(columns["animal"], return_inverse=True)
         add(len(blocks), indicators(rows, len(animals)), lasting)
         blocks.append(Levels(len(animals), lasting.shape[1], sparse.eye_array(len(animals))))
-    values, classes = observations(design, columns), residual_classes(design, columns)
+    values, classes = observations(design, columns).copy(), residual_classes(design, columns)
     scales = trait_scales(design, columns) if design.scaled else None
     return Records(columns["pattern"], weight, values, classes, scales), blocks, terms
 

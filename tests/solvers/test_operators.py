@@ -8,7 +8,7 @@ from canonblup.solvers.model.canonical import canonical
 from canonblup.solvers.model.effects import Block, Design, Model, Slot, Term
 from canonblup.solvers.model.priors import FIXED, RANDOM, Genetic
 from canonblup.solvers.model.residual import Residual
-from canonblup.solvers.passes.chunk import Extent, Local, decode, find_footprint
+from canonblup.solvers.passes.chunk import Extent, Local, decode, find_footprint, observations
 from canonblup.solvers.passes.observations import Observations
 from canonblup.solvers.pedigree.relationship import Pedigree, sparse_inverse
 from populations import covariance
@@ -48,7 +48,7 @@ def test_the_records_gradient_and_precision(traits, scaled, penned):
     model = Model(design, blocks, terms, Residual(residual[None], transform), RECORDS)
     extent = Extent(RECORDS, True, 0)
     footprint = find_footprint(design, columns, extent)
-    chunk, values = decode(design, columns, extent, footprint, None)
+    chunk, values = decode(design, columns, extent, footprint, None), observations(design, columns)
     records = Observations.of(chunk, model)
 
     precision = np.zeros((RECORDS, traits, RECORDS, traits))

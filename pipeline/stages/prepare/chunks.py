@@ -19,7 +19,7 @@ from canonblup.io.store.manifest import Entry, File
 from canonblup.io.store.scratch import Kept, Scratch, load
 from canonblup.io.store.store import Files, Store
 from canonblup.job.job import Job
-from canonblup.job.memory import animal_span, working_bytes
+from canonblup.job.memory import animal_span, has_own_precisions, record_bytes
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.solvers.passes.chunk import Extent
@@ -43,10 +43,11 @@ class Levels(NamedTuple):
 def default_chunk_rows(job: Job, records: int) -> int:
     """Enough chunks to share out, but few enough for a dam line to stay within one, and a first
     pass within the budget. Neither threads nor workers play a part, so they change no result."""
-    traits = len(job.model.traits)
-    wanted = min(max(records // 4, 1 << 15), 1 << 18, (1 << 23) // traits**2)
-    each = working_bytes(traits, animal_span(job.model), job.model.weights_differ)
-    room = job.budget.usable // (24 * each)
+    model, fitting = job.model, (1 << 23) // len(job.model.traits) ** 2
+    if not has_own_precisions(model, job.options):  # each partition has copies of most sires
+        fitting = max(fitting, min(records // (12 * animal_span(model)), 8 * fitting))
+    wanted = min(max(records // 4, 1 << 15), 1 << 18, fitting)
+    room = job.budget.usable // (24 * record_bytes(model, job.options))
     return 1 << (min(max(room, 1024), wanted).bit_length() - 1)
 
 

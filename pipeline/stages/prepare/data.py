@@ -26,7 +26,7 @@ from canonblup.stages.findings.values import warn_of_set_aside
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
 from canonblup.stages.ingest.genotypes import ingest_genotypes
 from canonblup.stages.ingest.inspection import report_message
-from canonblup.stages.ingest.parts import Part, ingest
+from canonblup.stages.ingest.parts import Part, ingest, try_first_rows
 from canonblup.stages.ingest.pedigree import PedigreeCleaner
 from canonblup.stages.ingest.records import RecordCleaner
 from canonblup.stages.prepare.census import Census, take_census
@@ -72,6 +72,8 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
     with job.stage("ingest"):
         job.threads  # noqa: B018 - starts the notice of compilation
         require_for_stated_rows(job)
+        for cleaner in (pedigree, records) if job.cluster and not job.cluster.threads else ():
+            try_first_rows(job, cleaner)
 
         # The book of animals also holds those of earlier runs, and rows may be repeated.
         def watch(rows: int, records: int = 0) -> None:

@@ -9,6 +9,7 @@ from canonblup.io.model.file import Effect, ModelFile
 from canonblup.job.options import Options
 from canonblup.solvers.genomic.coupling import Markers
 from canonblup.solvers.genomic.single_step import SingleStep
+from canonblup.solvers.iteration.coarse import room_for_levels
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.canonical import own_scale, root
 from canonblup.solvers.model.covariates import Coefficient, Combination, Covariate, Power
@@ -256,12 +257,24 @@ class _Builder:
             for of in curve.columns:
                 self._add_block(curve.effect, column, FIXED, units[:, curve.effect.traits], of)
         equations = data.census.in_use(column, effect).sum() * effect.terms * len(effect.traits)
-        if effect.curve and column and self._solves and equations > _MANY_CURVES:
+        if effect.curve and column and self._solves and equations > _MANY_CURVES and self._crowded:
             # What all levels have in common is hard to tell from the animals' mean curve.
             for k, weights in enumerate(np.eye(effect.terms)):
                 common = Combination(data.curves[effect.curve], k, effect.mask, weights[None])
                 self._add_block(effect, None, FIXED, units[:, effect.traits], common)
             self._uncounted -= effect.terms * len(effect.traits)
+
+    @property
+    def _crowded(self) -> bool:
+        """Whether the coarse solve may lack room for some fixed effect."""
+        data, levels = self._data, 0
+        for effect in (effect for effect in self._file.fixed if effect is not data.absorbed):
+            blocks = effect.is_class + sum(
+                len(of.powers) for of in data.regressions.get(effect.name, ())
+            )
+            blocks += sum(len(of.columns) for of in data.fixed_curves.get(effect.name, ()))
+            levels += blocks * int(data.census.in_use(data.columns.column(effect), effect).sum())
+        return levels > room_for_levels(len(self._every), data.census.records)
 
     def _add_classes(self, effect: Effect, prior: Prior, loading: Floats) -> None:
         """Of the absorbed effect, only the levels that no chunk can hold have equations."""

@@ -132,6 +132,7 @@ class _Solve:
         try:
             with kept_preconditioners(job.store, self._saved.data, equations):
                 solver = Solver(equations, settings(job.options), self._parts.times, warm)
+            self._parts.sites.rest()
             before, passes = self._usage(), equations.passes
             limit = job.options.max_passes or MAX_PASSES
             ending = solver.solve_records(self._x, limit, self._spectrum, self._watch)
