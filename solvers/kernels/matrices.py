@@ -3,9 +3,10 @@
 from canonblup.solvers.kernels import wide
 from canonblup.solvers.kernels.compiled import NARROW, Floats, Singles, Width, inline, pointer, size
 from canonblup.solvers.kernels.doubles import LANES
-from canonblup.solvers.kernels.rows import add_row
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot
 
 LEAST_PRECISION = 1e-6  # the prior of a fixed level, so that one without data is merely uncertain
+_LEAST_PIVOT = 0.1 * LEAST_PRECISION
 
 
 @inline
@@ -49,6 +50,14 @@ def add_combination(inner: Width, columns: Width, x: Floats, matrix: Floats, out
 
 
 @inline
+def quadratic(width: Width, x: Floats, matrix: Floats, row: Floats) -> float:
+    """x' matrix x, for pointers. `row` is scratch."""
+    clear_row(width, row)
+    add_combination(width, width, x, matrix, row)
+    return row_dot(width, x, row)
+
+
+@inline
 def product(rows: int, inner: int, columns: int, left: Floats, right: Floats, out: Floats) -> None:
     """out = left' right, for (inner, rows), (inner, columns) and `out` (rows, columns)."""
     clear(rows * columns, out)
@@ -57,9 +66,10 @@ def product(rows: int, inner: int, columns: int, left: Floats, right: Floats, ou
 
 @inline
 def eliminate(
-    n: int, matrix: Floats, j: int, row: Floats, least: float = 0.1 * LEAST_PRECISION
+    n: int, matrix: Floats, first: int, last: int, row: Floats, least: float = _LEAST_PIVOT
 ) -> None:
-    """A Gauss-Jordan step on row j of the (n, n) matrix M. For a and b other than j:
+    """Gauss-Jordan steps on the rows j from `first` to `last` of the (n, n) matrix M. For a and b
+    other than j:
 
         M[a, b] -= M[a, j] M[j, b] / M[j, j]
 
@@ -67,25 +77,25 @@ def eliminate(
     Schur complement: those equations are absorbed. `row` (n) is scratch. No pivot falls below
     `least`.
     """
-    scale = 1.0 / max(matrix[j * n + j], least)
-    for b in range(n):
-        row[b] = scale if b == j else scale * matrix[j * n + b]
     if n > NARROW:
-        wide.clear_column(n, 0, j, 1.0, row, pointer(matrix, 0))
-    else:
+        wide.eliminate(n, first, last, least, pointer(matrix, 0))
+        return
+    for j in range(first, last):
+        scale = 1.0 / max(matrix[j * n + j], least)
+        for b in range(n):
+            row[b] = scale if b == j else scale * matrix[j * n + b]
         for a in range(n):
             factor = matrix[a * n + j]
             for b in range(n):
                 matrix[a * n + b] = (0.0 if b == j else matrix[a * n + b]) - factor * row[b]
-    for b in range(n):
-        matrix[j * n + b] = row[b]
+        for b in range(n):
+            matrix[j * n + b] = row[b]
 
 
 @inline
 def invert(n: int, matrix: Floats, row: Floats) -> None:
     """Inverts a positive definite (n, n) matrix in place, by Gauss-Jordan. `row` (n) is scratch."""
-    for j in range(n):
-        eliminate(n, matrix, j, row)
+    eliminate(n, matrix, 0, n, row)
 
 
 @inline

@@ -76,7 +76,7 @@ def _invert_wide_root(n: int, matrix: Floats, floor: float) -> None:
             row[b] = scale * matrix[j * n + b]
         for b in range(j + 1, n):
             row[b] = scale * matrix[b * n + j]
-        wide.clear_column(n, j + 1, j, scale, row, matrix)
+        wide.clear_column(n, j + 1, n, j, scale, row, matrix)
         for b in range(n):
             matrix[j * n + b] = row[b] if b <= j else 0.0
 

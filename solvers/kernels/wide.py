@@ -68,16 +68,43 @@ def add_combination(inner: int, columns: int, x: Floats, matrix: Floats, out: Fl
 
 
 @routine
-def clear_column(n: int, first: int, j: int, scale: float, row: Floats, matrix: Floats) -> None:
-    """In the rows from `first` of an (n, n) matrix: with f = scale times its element j, a row loses
-    that element, and then f times `row`."""
+def clear_column(
+    n: int, first: int, last: int, j: int, scale: float, row: Floats, matrix: Floats
+) -> None:
+    """In the rows from `first` to `last` of an (n, n) matrix: with f = scale times its element j,
+    a row loses that element, and then f times `row`."""
     column = vector(n)
-    for a in range(first, n):
+    for a in range(first, last):
         column[a] = -scale * matrix[a * n + j]
     for b in range(0, n, LANES):
         piece = take(row, b, n - b)
-        for a in range(first, n):
+        for a in range(first, last):
             added = fused(repeated(column[a]), piece, take(matrix, a * n + b, n - b))
             put(matrix, a * n + b, n - b, added)
-    for a in range(first, n):
+    for a in range(first, last):
         matrix[a * n + j] = column[a] * row[j]
+
+
+@routine
+def eliminate(n: int, first: int, last: int, least: float, matrix: Floats) -> None:
+    """As `matrices.eliminate`. Eight rows are eliminated among themselves, and then from all others
+    in one product."""
+    row, columns, panel = vector(n), vector(LANES * n), vector(LANES * n)
+    for start in range(first, last, LANES):
+        stop = min(start + LANES, last)
+        for j in range(start, stop):
+            scale = 1.0 / max(matrix[j * n + j], least)
+            for b in range(n):
+                row[b] = scale * matrix[j * n + b]
+            row[j] = scale
+            clear_column(n, start, stop, j, 1.0, row, matrix)
+            for b in range(n):
+                matrix[j * n + b] = row[b]
+        for k in range((stop - start) * n):
+            panel[k] = matrix[start * n + k]
+        for a in range(n):
+            for j in range(start, stop):
+                columns[(j - start) * n + a], matrix[a * n + j] = matrix[a * n + j], 0.0
+        add_product(n, stop - start, n, -1.0, columns, panel, matrix)
+        for k in range((stop - start) * n):
+            matrix[start * n + k] = panel[k]

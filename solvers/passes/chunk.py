@@ -68,7 +68,7 @@ class Kinds(NamedTuple):
     residual_class: Ints
     fraction: Floats  # Mendelian, of an animal that the reduced model gives no equations; else 0
     weight: Floats  # of such an animal's record; else 0
-    scales: Floats  # kinds x traits, from `trait_scales`
+    scales: Floats  # by kind, from `trait_scales`
 
 
 class Widths(NamedTuple):
@@ -119,9 +119,9 @@ def residual_classes(design: Design, columns: Columns) -> Ints:
 
 
 def trait_scales(design: Design, columns: Columns) -> Floats:
-    """Records x traits: the root of each trait's weight over the record's."""
+    """Records x traits: the root of each trait's weight over the record's; or one column of 1."""
     if not design.scaled:
-        return np.broadcast_to(1.0, (len(columns["animal"]), design.traits))
+        return np.broadcast_to(1.0, (len(columns["animal"]), 1))
     return np.column_stack([columns[f"s{j}"] for j in range(design.traits)])
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from canonblup.solvers.kernels import wide
 from canonblup.solvers.kernels.compiled import (
     NARROW,
     Flags,
@@ -25,7 +26,7 @@ from canonblup.solvers.kernels.compiled import (
     square,
     vector,
 )
-from canonblup.solvers.kernels.matrices import add_combination, eliminate
+from canonblup.solvers.kernels.matrices import add_combination
 from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, set_row
 from canonblup.solvers.kernels.vectors import realigned
 from canonblup.solvers.model.effects import Model
@@ -104,7 +105,9 @@ def _leave_out(t: int, gaps: int, matrix: Floats) -> None:
     row = vector(t)
     for j in range(t):
         if gaps >> j & 1:
-            eliminate(t, matrix, j, row, 0.0)
+            for b in range(t):
+                row[b] = matrix[j * t + b]
+            wide.clear_column(t, 0, t, j, 1.0 / row[j], row, matrix)
             for a in range(t):
                 matrix[a * t + j] = matrix[j * t + a] = 0.0
 

@@ -19,7 +19,7 @@ from canonblup.solvers.kernels.compiled import (
     square,
     vector,
 )
-from canonblup.solvers.kernels.matrices import eliminate, invert
+from canonblup.solvers.kernels.matrices import invert
 
 
 class Records(NamedTuple):
@@ -100,12 +100,12 @@ def add_totals(
 @inline
 def _invert_part(t: int, pattern: int, matrix: Floats, row: Floats) -> None:
     """Leaves the inverse over the traits of the `pattern`, and 0 for the others."""
-    for a in range(t):
-        for b in range(0 if pattern >> a & 1 else t):
-            matrix[a * t + b] = matrix[b * t + a] = 0.0
-    for a in range(t):
-        if pattern >> a & 1:
-            eliminate(t, matrix, a, row)
+    for diagonal in (1.0, 0.0):
+        for a in range(t):
+            for b in range(0 if pattern >> a & 1 else t):
+                matrix[a * t + b] = matrix[b * t + a] = diagonal * (a == b)
+        if diagonal:
+            invert(t, matrix, row)
 
 
 @kernel

@@ -15,7 +15,15 @@ from canonblup.solvers.kernels.compiled import (
     vector,
     width_of,
 )
-from canonblup.solvers.kernels.matrices import add_packed, add_product, clear, invert, product
+from canonblup.solvers.kernels.matrices import (
+    add_packed,
+    add_product,
+    clear,
+    invert,
+    product,
+    quadratic,
+)
+from canonblup.solvers.kernels.rows import row_of
 from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.groups import ungrouped
@@ -157,15 +165,11 @@ def _absorb(width: Width, loading: Floats, of_herdmates: bool, own: Singles) -> 
 def _by_coordinate(width: Width, own: Singles, rows: Ints, loading: Floats, out: Singles) -> None:
     """Adds the diagonal of loading' W loading, for each animal's W, to the given row of `out`."""
     t = size(width)
-    records = square(width)
+    records, work, columns = square(width), vector(width), np.ascontiguousarray(loading.T)
     for i, row in enumerate(rows):
         if row < 0:
             continue
         clear(t * t, records)
         add_packed(t, 1.0, own, i, records, t)
         for k in range(out.shape[1]):
-            total = 0.0
-            for a in range(t):
-                for b in range(t):
-                    total += loading[a, k] * records[a * t + b] * loading[b, k]
-            out[row, k] += max(total, 0.0)
+            out[row, k] += max(quadratic(width, row_of(columns, k), records, work), 0.0)

@@ -27,6 +27,7 @@ from canonblup.solvers.kernels.compiled import (
     Width,
     inline,
     kernel,
+    pointer,
     prefetch,
     size,
     square,
@@ -42,7 +43,9 @@ from canonblup.solvers.kernels.matrices import (
     eliminate,
     invert,
     product,
+    quadratic,
 )
+from canonblup.solvers.kernels.rows import row_of
 from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.pedigree.walk import Alone, Walk
@@ -380,15 +383,16 @@ def _add_other_sources(
 
 @inline
 def _add_parents_covariance(
-    n: int, pedigree: _Relatives, state: _Information, i: int, pair: Floats
+    n: int, pedigree: _Relatives, state: _Information, i: int, pair: Floats, work: Floats
 ) -> None:
     """Related parents' errors covary, as far as their prior variances are left unexplained:
 
         V_sd += V_ss diag(max(2 F - h_s h_d / s, 0)) V_dd / ((1 + F_s) (1 + F_d))
 
     `pair` is V, (2 n, 2 n), and 2 F, from their offspring i, is their relationship. Its part h_s
-    h_d / s is added with the common level.
+    h_d / s is added with the common level. `work` is scratch of the same size.
     """
+    left, right, both = work, pointer(work, n * n), pointer(work, 2 * n * n)
     sire, dam, inbreeding, m = pedigree.sire[i], pedigree.dam[i], pedigree.inbreeding, 2 * n
     response, variance = state.response, state.level_variance
     of_sire, of_dam = 1.0 + inbreeding[sire], 1.0 + inbreeding[dam]
@@ -398,10 +402,11 @@ def _add_parents_covariance(
         common = response[sire, k] * response[dam, k] * variance[k]
         related = max(2.0 * inbreeding[i] - common, 0.0) / (of_sire * of_dam)
         for a in range(n):
-            for b in range(n):
-                pair[a * m + n + b] += related * pair[a * m + k] * pair[(n + k) * m + n + b]
+            left[k * n + a], right[k * n + a] = related * pair[k * m + a], pair[(n + k) * m + n + a]
+    product(n, n, n, left, right, both)
     for a in range(n):
         for b in range(n):
+            pair[a * m + n + b] += both[a * n + b]
             pair[(n + b) * m + a] = pair[a * m + n + b]
 
 
@@ -462,9 +467,8 @@ def _families(
             copy(m * m, pair, work)
             _add_other_sources(n, state, mother, 2 * i + 1, times, of_dam, pair)
             _add_other_sources(n, state, sire[i], 2 * i, times, 0, work)
-            for a in range(n):
-                eliminate(m, pair, n + a, row)
-                eliminate(m, work, a, row)
+            eliminate(m, pair, n, m, row)
+            eliminate(m, work, 0, n, row)
             _store_packed(n, 1.0 / times, pair, 0, m, messages, 2 * i)
             if selfed:  # the parent lists each such offspring twice, as a dam
                 _store_packed(n, 0.5, pair, 0, m, messages, 2 * i + 1)
@@ -480,7 +484,7 @@ def _families(
                 for b in range(m):
                     pair[a * m + b] = pair[a % n * m + b % n]
         elif inbreeding[i] > 0.0:
-            _add_parents_covariance(n, pedigree, state, i, pair)
+            _add_parents_covariance(n, pedigree, state, i, pair, work)
         copy(m * m, pair, work)
         j = i
         while j >= 0:
@@ -488,11 +492,7 @@ def _families(
                 _absorb_member(t, n, pedigree, model, state, j, scratch)
             _add_parents_error(t, n, pedigree, own, j, work, scratch)
             for k in range(len(outputs)):
-                total = 0.0
-                for a in range(n):
-                    for b in range(n):
-                        total += outputs[k, a] * error[a * n + b] * outputs[k, b]
-                variances[k, j] = total
+                variances[k, j] = quadratic(widths.genetic, row_of(outputs, k), error, row)
             if first[j] < first[j + 1] or len(state.elsewhere):
                 invert(n, error, row)
                 _store_packed(n, 1.0, error, 0, n, known, j)

@@ -518,3 +518,10 @@ def test_tls_comes_from_the_configuration_of_dask(tmp_path, local):
         with dask.config.set(settings):
             secured.await_workers(1)
             assert_identical(HERD.run(chunk_rows=ROWS, scheduler=secured.address), local)
+
+
+@slow
+def test_many_traits_give_the_same_bits(cluster):
+    wide = population(6, ["gaps", "repeated", "permanent", "maternal", "random"], 14, animals=80)
+    options = {"chunk_rows": 16, "reliability": "approximate"}
+    assert_identical(wide.run(scheduler=cluster.address, **options), wide.run(**options))
