@@ -16,6 +16,7 @@ from benchmarks import (
     sampling,
     speed,
     testday,
+    wide,
 )
 from benchmarks.bench import Bench
 
@@ -50,7 +51,10 @@ _BY_NAME_ONLY = (
     sampling.agreement,
     sampling.sampling,
     exact.exact,
-    speed.wide,
+    wide.wide,
+    wide.lactations,
+    wide.wide_baseline,
+    wide.wide_national,
     speed.budget,
     speed.national,
 )

@@ -17,7 +17,7 @@ from benchmarks.speed import HEADER, row
 _CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def against(bench: Bench) -> None:
+def earlier_revision(bench: Bench) -> Bench:
     earlier = replace(bench, installed=_install(bench))
     found = _output(
         sys.executable,
@@ -27,10 +27,14 @@ def against(bench: Bench) -> None:
     )
     if earlier.installed not in Path(found).parents:
         raise SystemExit(f"Python finds {found} before the revision in {earlier.installed}.")
+    return earlier
 
-    sides, names = (earlier, bench), [f"`{bench.revision}`", "Working tree"]
+
+def against(bench: Bench) -> None:
+    sides, names = (earlier_revision(bench), bench), [f"`{bench.revision}`", "Working tree"]
     models = {
         "`dairy` 1,000,000": bench.workload("dairy", 1_000_000),
+        "`testday` 100,000": bench.workload("testday", 100_000),
         "1,000,000 selfed plants, nearly all in the trunk": _selfed_lines(bench),
     }
     for name, model in models.items():

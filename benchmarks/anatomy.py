@@ -63,7 +63,7 @@ def anatomy(bench: Bench) -> None:
     table("One round of `dairy` 10,000,000, on one thread", ["Part", "ns per animal"], rows)
     shares = [
         len(equations.layout.trunk_rows),
-        sum(map(len, equations.borrowed)),
+        sum(len(equations.layout.of_partition(k).borrowed) for k in range(len(counts))),
         counts.sum() - counts.trace(),
     ]
     header = ["Partitions", "Trunk", "Borrowed", "In halos"]

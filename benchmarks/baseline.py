@@ -13,6 +13,8 @@ import polars as pl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+_FEW_TRAITS = 8  # with more, the matrix keeps an index for each block only
+
 
 def solve(model: Path, exact: Path, within: float, genomic: Any = None) -> tuple[int, float, float]:
     """Iterations, their seconds and the peak memory, until the true error is `within` genetic SD.
@@ -22,10 +24,8 @@ def solve(model: Path, exact: Path, within: float, genomic: Any = None) -> tuple
     truth = pl.read_parquet(exact / "breeding_values.parquet")
     matrix, right = assemble(model.parent, spec, truth)
     t, wanted = len(spec["traits"]), truth[spec["traits"]].to_numpy()
-    blocks = np.empty((len(right) // t, t, t))
-    for a in range(t):
-        for b in range(a, t):
-            blocks[:, a, b] = blocks[:, b, a] = matrix.diagonal(b - a)[a::t]
+    on_diagonal = matrix.indices == np.repeat(np.arange(len(right) // t), np.diff(matrix.indptr))
+    blocks, matrix = matrix.data[on_diagonal], matrix if t > _FEW_TRAITS else matrix.tocsr()
     typed, further, precision = genomic or (np.empty(0, int), np.empty((0, 0)), np.eye(t))
     blocks[typed] += np.diag(further)[:, None, None] * precision
 
@@ -101,6 +101,7 @@ def direct(model: Path, earlier: Path, out: Path) -> Path:
     spec = tomllib.loads(model.read_text())
     animals, traits = pl.read_parquet(earlier / "breeding_values.parquet"), spec["traits"]
     matrix, right = assemble(model.parent, spec, animals)
+    matrix = matrix.tocsr()
     # Levels without data go, and so does the last age class, which the herd-years confound.
     kept = np.flatnonzero(matrix.diagonal()[: -len(traits)] > 0)
     factor = splu(
@@ -122,18 +123,30 @@ def assemble(folder: Path, spec: dict[str, Any], truth: pl.DataFrame) -> tuple[A
         root = np.sqrt(records[column].to_numpy())
         w, y = (sp.diags(root) @ w).tocsr(), root[:, None] * y
 
-    a_inverse = relationship_inverse(folder, truth)
-    a_inverse.resize(w.shape[1], w.shape[1])
-    matrix = sp.kron(a_inverse, np.linalg.inv(spec["genetic"]["covariance"]), "csr")
-
+    patterns, kind = np.unique(~np.isnan(y) @ (1 << np.arange(len(traits))), return_inverse=True)
     residual = np.array(spec["residual"]["covariance"])
-    pattern = ~np.isnan(y) @ (1 << np.arange(len(traits)))
-    right = np.zeros((w.shape[1], len(traits)))
-    for kind in np.unique(pattern):
-        seen = np.flatnonzero(kind >> np.arange(len(traits)) & 1)
-        precision = np.zeros_like(residual)
-        precision[np.ix_(seen, seen)] = np.linalg.inv(residual[np.ix_(seen, seen)])
-        part = w[pattern == kind]
-        matrix = matrix + sp.kron(part.T @ part, precision, "csr")
-        right += part.T @ (np.nan_to_num(y[pattern == kind]) @ precision)
-    return matrix, right.ravel()
+    tables, right = (
+        np.zeros((len(patterns) + 1, *residual.shape)),
+        np.zeros((w.shape[1], len(traits))),
+    )
+    tables[-1], parts = np.linalg.inv(spec["genetic"]["covariance"]), []
+    for k, pattern in enumerate(patterns):
+        seen, part = np.flatnonzero(pattern >> np.arange(len(traits)) & 1), w[kind == k]
+        tables[k][np.ix_(seen, seen)] = np.linalg.inv(residual[np.ix_(seen, seen)])
+        parts.append((part.T @ part).tocoo())
+        right += part.T @ (np.nan_to_num(y[kind == k]) @ tables[k])
+    return kronecker_sum(
+        [*parts, relationship_inverse(folder, truth).tocoo()], tables
+    ), right.ravel()
+
+
+def kronecker_sum(parts: list[Any], tables: Any) -> Any:
+    """The sum of kron(part, table), as a matrix of blocks. The first part has the full size."""
+    n, t = parts[0].shape[0], tables.shape[1]
+    keys = np.concatenate([part.row.astype(np.int64) * n + part.col for part in parts])
+    keys, block = np.unique(keys, return_inverse=True)
+    table = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+    factors = sp.csr_matrix((np.concatenate([part.data for part in parts]), (block, table)))
+    data = (factors @ tables.reshape(len(tables), -1)).reshape(-1, t, t)
+    starts = np.searchsorted(keys, n * np.arange(n + 1))
+    return sp.bsr_matrix((data, keys % n, starts), shape=(n * t, n * t))

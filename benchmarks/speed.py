@@ -71,22 +71,6 @@ def _large(bench: Bench, title: str, animals: int, *options: str) -> None:
     print(f"\nAt ten times the animals, the pedigree stage took {large / small:.1f} times as long.")
 
 
-def wide(bench: Bench) -> None:
-    """After a small run of each shape, which compiles its kernels."""
-    cases: list[tuple[str, int, dict[str, int]]] = [
-        ("conformation", 500_000, {"traits": 4}),
-        ("conformation", 500_000, {"traits": 32}),
-        ("dairy", 100_000, {"traits": 30}),
-        ("lactations", 100_000, {}),
-    ]
-    rows = []
-    for kind, animals, options in cases:
-        bench.once(bench.workload(kind, 50_000, **options), "--tolerance", 0.5)
-        name = f"`{kind}` {animals:,}" + "".join(f", {n} {key}" for key, n in options.items())
-        rows.append(row(name, bench.once(bench.workload(kind, animals, **options))))
-    table("Many traits", HEADER, rows)
-
-
 def _herd_book(bench: Bench) -> Path:
     """The size of a research data set, where starting up is most of the time."""
     return bench.workload("dairy", 6000, traits=5)
