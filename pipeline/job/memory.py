@@ -10,7 +10,7 @@ from weakref import WeakSet
 from canonblup.io.errors import InputError
 from canonblup.io.model.file import Effect, ModelFile
 from canonblup.job.options import Options, parse_size
-from canonblup.solvers.kernels.compiled import NARROW
+from canonblup.solvers.kernels.narrow import NARROW
 
 RUNTIME = 450_000_000  # the interpreter, the libraries and their buffers
 MAPPED = WeakSet[mmap.mmap]()  # the driver's arrays by animal that lie on its disk

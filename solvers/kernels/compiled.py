@@ -28,7 +28,6 @@ Width: TypeAlias = int | tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 AHEAD = 16  # rows between a prefetch and its use
-NARROW = 12  # the longest row that plain loops serve better than the routines for wide ones
 _WIDEST_UNROLLED = 160
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from canonblup.solvers.kernels import triangles
 from canonblup.solvers.kernels.compiled import (
-    NARROW,
     Floats,
     Ints,
     Singles,
@@ -29,6 +28,7 @@ from canonblup.solvers.kernels.compiled import (
     vector,
 )
 from canonblup.solvers.kernels.doubles import LANES, fused, put, repeated, take
+from canonblup.solvers.kernels.narrow import NARROW
 
 # The relative error of T, as a root mean square over all directions, that calls for a first plane,
 # and for a further one. Leaving L out errs alike in all animals, which is worse than rounding.

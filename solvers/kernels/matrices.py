@@ -1,8 +1,9 @@
 """Small full matrices inside kernels, stored row by row without gaps."""
 
 from canonblup.solvers.kernels import wide
-from canonblup.solvers.kernels.compiled import NARROW, Floats, Singles, Width, inline, pointer, size
+from canonblup.solvers.kernels.compiled import Floats, Singles, Width, inline, pointer, size
 from canonblup.solvers.kernels.doubles import LANES
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot
 
 LEAST_PRECISION = 1e-6  # the prior of a fixed level, so that one without data is merely uncertain

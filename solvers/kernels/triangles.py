@@ -11,7 +11,6 @@ import numpy as np
 
 from canonblup.solvers.kernels import wide
 from canonblup.solvers.kernels.compiled import (
-    NARROW,
     Floats,
     Singles,
     Width,
@@ -21,6 +20,7 @@ from canonblup.solvers.kernels.compiled import (
     size,
     vector,
 )
+from canonblup.solvers.kernels.narrow import NARROW
 
 
 def packed(width: int) -> int:

@@ -70,6 +70,9 @@ class Kinds(NamedTuple):
     weight: Floats  # of such an animal's record; else 0
     scales: Floats  # by kind, from `trait_scales`
 
+    def at(self, kinds: Ints) -> "Kinds":
+        return self._make(of[kinds] for of in self)
+
 
 class Widths(NamedTuple):
     traits: Width

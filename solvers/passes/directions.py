@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import (
-    NARROW,
     Floats,
     Ints,
     Width,
@@ -16,6 +15,7 @@ from canonblup.solvers.kernels.compiled import (
     square,
 )
 from canonblup.solvers.kernels.matrices import product
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.rows import add_row
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes.absorption import Absorption, level_root

@@ -5,7 +5,6 @@ from typing import Literal
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import (
-    NARROW,
     Flags,
     Floats,
     Singles,
@@ -17,6 +16,7 @@ from canonblup.solvers.kernels.compiled import (
     square,
 )
 from canonblup.solvers.kernels.matrices import add_product, clear, copy, product, squeeze
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes.absorption import Absorption, level_root

@@ -7,7 +7,6 @@ import numpy as np
 
 from canonblup.solvers.kernels.compiled import (
     AHEAD,
-    NARROW,
     Floats,
     Ints,
     Singles,
@@ -21,6 +20,7 @@ from canonblup.solvers.kernels.compiled import (
     vector,
 )
 from canonblup.solvers.kernels.matrices import add_combination, add_packed, clear, product, squeeze
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.rows import row_of, set_row
 from canonblup.solvers.kernels.vectors import realigned
 from canonblup.solvers.model.effects import ANIMALS, Model, Term

@@ -13,7 +13,6 @@ import numpy as np
 
 from canonblup.solvers.kernels import wide
 from canonblup.solvers.kernels.compiled import (
-    NARROW,
     Flags,
     Floats,
     Ints,
@@ -27,10 +26,11 @@ from canonblup.solvers.kernels.compiled import (
     vector,
 )
 from canonblup.solvers.kernels.matrices import add_combination
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, set_row
 from canonblup.solvers.kernels.vectors import realigned
 from canonblup.solvers.model.effects import Model
-from canonblup.solvers.passes.chunk import Chunk, Kinds
+from canonblup.solvers.passes.chunk import Chunk
 
 _RARE = 4  # records of a kind in a chunk, for each trait
 
@@ -55,7 +55,7 @@ def precisions_of(chunk: Chunk, model: Model) -> Precisions:
     row, every = len(classes) + np.cumsum(~rare) - 1, (1 << t) - 1
     row[rare] = among
     examples = np.append(np.flatnonzero(rare)[first], np.flatnonzero(~rare))
-    tabled = Kinds(*(of[examples] for of in kinds))
+    tabled = kinds.at(examples)
     tabled.pattern[: len(classes)] = every
     observed = residual.precisions(*tabled) * np.outer(residual.deviations, residual.deviations)
     back = residual.back / residual.deviations[:, None]

@@ -18,7 +18,6 @@ import numpy as np
 from canonblup.solvers.kernels import triangles
 from canonblup.solvers.kernels.compiled import (
     AHEAD,
-    NARROW,
     Flags,
     Floats,
     Singles,
@@ -40,6 +39,7 @@ from canonblup.solvers.kernels.factors import (
     trimmed,
 )
 from canonblup.solvers.kernels.matrices import product
+from canonblup.solvers.kernels.narrow import NARROW
 from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, row_of, set_row
 from canonblup.solvers.pedigree.relationship import Descent, Pedigree, add_to_parents, parent_mean
 

@@ -29,7 +29,7 @@ from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.model.residual import unscaled
 from canonblup.solvers.partitions.partition import Key, Partition
-from canonblup.solvers.passes.chunk import Chunk, Kinds, Local, basis_values, incidence
+from canonblup.solvers.passes.chunk import Chunk, Local, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.passes.quantities import Form
@@ -261,7 +261,7 @@ def _runs(effects: _Effects, chunk: Chunk) -> Iterator[_Run]:
     for first, last in pairwise(np.unique(np.searchsorted(bounds, wanted))):
         at, local = slice(bounds[first], bounds[last]), np.empty_like(kind)
         among, local[at] = number(kind[at], 0)
-        kinds = Kinds(*(of[among] for of in chunk.kinds))
+        kinds = chunk.kinds.at(among)
         residual = unscaled(effects.residuals[kinds.residual_class], kinds.scales)
         precision = (residual[:, None] + blurs).reshape(len(among), len(blurs), -1)
         absorption.invert_observed(chunk.widths.traits, kinds.pattern, precision)

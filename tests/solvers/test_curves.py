@@ -62,7 +62,7 @@ def test_foster_dams_without_a_group_leave_the_direct_values_pinned():
     quick=[0],
     ids=str,
 )
-@pytest.mark.parametrize("features", MODELS[1:6:2], ids=" ".join)
+@cases("features", MODELS[1:6:2], quick=[1], ids=" ".join)
 def test_other_ways_to_solve(features, options):
     people = curved(4, [*features, *WITH[1]])
     assert people.error(people.run(chunk_rows=12, **options).breeding_values) < 1e-3

@@ -56,7 +56,7 @@ def test_the_definition_of_g(keys, features, tmp_path):
         assert result.summary["genotypes"]["tuning"]["a"] < 0
 
 
-@pytest.mark.parametrize("options", [{}, {"reduced": True}, {"method": "block"}], ids=str)
+@cases("options", [{}, {"reduced": True}, {"method": "block"}], quick=[0], ids=str)
 def test_metafounders_without_genotypes(options, tmp_path):
     for seed in range(3):
         people = genotyped(

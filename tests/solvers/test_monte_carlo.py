@@ -31,7 +31,7 @@ def distances(people, model, **options):
         (1, ["plain", "random", "covariates"], {}),
         (1, ["groups"], {"markers": 200, "frequencies": 0.5, "tune": True}),
     ],
-    quick=[3, 4],
+    quick=[3],
     ids=str,
 )
 def test_the_estimates_are_near_the_exact_ones(traits, features, keys, tmp_path):

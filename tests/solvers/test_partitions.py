@@ -12,7 +12,7 @@ TIGHT = 1e-11
 
 
 @pytest.mark.parametrize("unrolled", [False, True], ids=["general", "unrolled"])
-@pytest.mark.parametrize(
+@cases(
     ("features", "options"),
     [
         (("gaps", "covariates", "weights"), {"chunk_rows": None, "workers": 1}),
@@ -20,6 +20,7 @@ TIGHT = 1e-11
         (("gaps", "selfing", "random"), {"chunk_rows": 9, "workers": 3, "reduced": True}),
         (("gaps", "maternal", "permanent"), {"chunk_rows": 25, "workers": 2, "method": "block"}),
     ],
+    quick=[1, 2],
     ids=str,
 )
 def test_both_kinds_of_kernel(monkeypatch, unrolled, features, options):

@@ -31,7 +31,7 @@ def error_and_warning(people):
 @pytest.mark.parametrize(
     "seed",
     [
-        *(pytest.param(k, marks=() if k in SEEDS[::5] else slow) for k in SEEDS),
+        *(pytest.param(k, marks=() if k in SEEDS[::10] else slow) for k in SEEDS),
         *(pytest.param(k, marks=pytest.mark.statistical) for k in MORE_SEEDS),
     ],
 )

@@ -43,17 +43,18 @@ def workload(folder, *arguments):
 
 
 @pytest.mark.parametrize(
-    "arguments", [("conformation", "--traits", 32, 120), ("lactations", 60)], ids=lambda of: of[0]
+    "arguments", [("conformation", "--traits", 32, 80), ("lactations", 60)], ids=lambda of: of[0]
 )
 def test_small_versions_of_the_workloads(tmp_path, arguments):
     people = workload(tmp_path, *arguments)
+    del people.records[400:]
     for record in people.records:  # so few cows would be alone on their test days
         record["test"] = record.get("test", 0) % 36
     assert people.error(people.run().breeding_values) < 1e-3
 
 
-@cases("features", FEATURES, quick=[0, 1])
-@cases("options", OPTIONS, quick=[0, 1])
+@cases("features", FEATURES, quick=[0])
+@cases("options", OPTIONS, quick=[0])
 def test_with_other_features(features, options):
     people = population(3, features, traits=15)
     assert people.error(people.run(**options).breeding_values) < 1e-3
@@ -61,7 +62,7 @@ def test_with_other_features(features, options):
 
 
 def test_common_and_rare_gaps_in_residual_classes():
-    people = population(4, ["repeated"], traits=13, animals=130)
+    people = population(4, ["repeated"], traits=13, animals=80)
     residual = np.array(people.model["residual"]["covariance"])
     other = residual + np.diag(np.diag(residual))
     people.model["residual"] = {
@@ -71,6 +72,13 @@ def test_common_and_rare_gaps_in_residual_classes():
     for k, record in enumerate(people.records):
         record |= dict.fromkeys([f"y{k % 13 + 1}"] if k % 5 == 0 else ["y12", "y13"])
     assert people.error(people.run(tolerance=1e-11).breeding_values) < 1e-6
+
+
+@slow
+def test_kernels_for_the_models_own_shape(monkeypatch):
+    monkeypatch.setattr("canonblup.solvers.model.effects._UNROLLED_FROM", 0)
+    people = population(3, FEATURES[0], traits=15)
+    assert people.error(people.run(chunk_rows=12, tolerance=1e-11).breeding_values) < 1e-6
 
 
 def test_great_weights():

@@ -20,4 +20,4 @@ def cases(names, values, quick, **options):
 
 def examples(count):
     """How many Hypothesis is to draw."""
-    return count if EVERY_CASE else max(count // 4, 4)
+    return count if EVERY_CASE else max(count // 6, 4)

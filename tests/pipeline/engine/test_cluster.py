@@ -195,6 +195,7 @@ def test_a_callers_client_stays_open_and_the_workers_are_left_clean(cluster, loc
         wait_for(lambda: is_clean(client))
 
 
+@slow
 def test_workers_that_the_driver_cannot_reach_are_served_by_the_scheduler(
     cluster, local, monkeypatch
 ):

@@ -28,7 +28,7 @@ TIGHT = {"chunk_rows": 12, "memory": "45kB"}
         {"reliability": "approximate"},
         {"trait_models": "blocks"},
     ],
-    quick=[0, 4],
+    quick=[0],
     ids=str,
 )
 def test_every_method_gives_the_same_bits(options, monkeypatch):

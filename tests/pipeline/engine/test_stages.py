@@ -172,6 +172,7 @@ def test_the_driver_reads_what_the_workers_cannot_and_says_so(cluster, workers, 
     assert re.search("The driver reads .*pedigree.csv, since the workers cannot", caplog.text)
 
 
+@slow
 def test_pieces_too_large_for_memory_go_through_the_store(lake, monkeypatch, on_s3):
     monkeypatch.setattr("canonblup.io.store.scratch._SMALL", 0)
     monkeypatch.setattr("canonblup.job.job._SCRATCH_IN_MEMORY", 0)
@@ -182,6 +183,7 @@ def test_pieces_too_large_for_memory_go_through_the_store(lake, monkeypatch, on_
     assert_identical(canonblup.run(on_s3[0], **on_s3[1]), lake[1])
 
 
+@slow
 def test_the_driver_carries_the_rows_of_workers_that_cannot_reach_each_other(
     cluster, workers, lake, monkeypatch
 ):
@@ -320,6 +322,7 @@ def test_a_worker_that_is_lost_while_it_is_checked_is_not_used(cluster, workers,
     assert not any("again" in line for line in lines)
 
 
+@slow
 def test_a_scheduler_that_is_lost_during_the_ingest_is_named(lake, tmp_path):
     def lose():
         doomed.scheduler.kill()
