@@ -71,7 +71,8 @@ class Kinds(NamedTuple):
     scales: Floats  # by kind, from `trait_scales`
 
     def at(self, kinds: Ints) -> "Kinds":
-        return self._make(of[kinds] for of in self)
+        columns: list[Any] = [of[kinds] for of in self]
+        return Kinds(*columns)
 
 
 class Widths(NamedTuple):

@@ -112,7 +112,7 @@ def ingest_genotypes(job: Job, books: Codebooks) -> list[Stored]:
 
 def _ingest_new(job: Job, books: Codebooks, new: dict[str, Batch], content: dict[Any, str]) -> None:
     """`content` has each file's fingerprint."""
-    task = partial(_read, job.store.files)
+    task = partial(_read, job.store.files, TILE_CALLS)
     given = [(of, {f: content[f] for f in (of.location, *of.companions)}) for of in new.values()]
 
     def checked(found: Iterator[Any]) -> Iterator[tuple[str, _Read]]:
@@ -158,7 +158,7 @@ def _if_visible(task: Callable[[_Given], Any], given: _Given) -> Any:
     return task(given) if visible else None
 
 
-def _read(store: Files, given: _Given) -> _Read | InputError:
+def _read(store: Files, tile_calls: int, given: _Given) -> _Read | InputError:
     (batch, prints), files, places, tallies = given, [], [], Tallies()
 
     def take(block: Block) -> None:
@@ -170,7 +170,7 @@ def _read(store: Files, given: _Given) -> _Read | InputError:
 
     try:
         with storage_errors(batch.location):
-            found = read_batch(batch, take, TILE_CALLS)
+            found = read_batch(batch, take, tile_calls)
     except InputError as error:
         return error
     for file, known in prints.items():

@@ -17,6 +17,7 @@ from canonblup.io.store.manifest import Entry, File
 from canonblup.io.store.scratch import load
 from canonblup.io.store.store import Files
 from canonblup.io.sudden_end import temporary_folder
+from canonblup.io.tables.faults import refuse
 from canonblup.io.tables.reader import Batch, read_batches
 from canonblup.job.job import Job, log
 from canonblup.job.tasks import ROWS, runs
@@ -104,12 +105,11 @@ def ingest(
 
 
 def try_first_rows(job: Job, cleaner: Cleaner) -> None:
-    """So that a misspelt column does not wait for a cluster's queue. Other faults are left to the
-    ingest, which names them in its own order."""
+    """So that a misspelt column does not wait for a cluster's queue."""
     spec, first = getattr(job.model.spec, cleaner.table), job.partitions[cleaner.table][:1]
     for partition in [] if _merges(job.model, cleaner.table) else first:
         wanted = replace(cleaner.wanted, day_first=day_first(job, cleaner.table, cleaner.dated))
-        next(read_batches(partition, spec, wanted_columns(spec, wanted), lambda _: None), None)
+        next(read_batches(partition, spec, wanted_columns(spec, wanted), refuse), None)
 
 
 def _merges(model: ModelFile, table: str) -> bool:

@@ -67,13 +67,14 @@ class Data:
 
 def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
     """`records` stands in for the model's own way of reading them."""
-    model, books = job.model, Codebooks(job)
+    model = job.model
     pedigree, records = PedigreeCleaner(model), records or RecordCleaner(model)
+    for cleaner in (pedigree, records) if job.cluster and not job.cluster.threads else ():
+        try_first_rows(job, cleaner)
+    books = Codebooks(job)
     with job.stage("ingest"):
         job.threads  # noqa: B018 - starts the notice of compilation
         require_for_stated_rows(job)
-        for cleaner in (pedigree, records) if job.cluster and not job.cluster.threads else ():
-            try_first_rows(job, cleaner)
 
         # The book of animals also holds those of earlier runs, and rows may be repeated.
         def watch(rows: int, records: int = 0) -> None:

@@ -526,3 +526,10 @@ def test_many_traits_give_the_same_bits(cluster):
     wide = population(6, ["gaps", "repeated", "permanent", "maternal", "random"], 14, animals=80)
     options = {"chunk_rows": 16, "reliability": "approximate"}
     assert_identical(wide.run(scheduler=cluster.address, **options), wide.run(**options))
+
+
+def test_a_misspelt_column_does_not_wait_for_workers(empty):
+    bad = HERD.copy()
+    bad.model["fixed"]["flock"] = {}
+    with pytest.raises(InputError, match="flock"):
+        bad.run(scheduler=empty.address, wait=5)
