@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import (
+    Flags,
     Floats,
     Ints,
     Width,
@@ -16,12 +17,13 @@ from canonblup.solvers.kernels.compiled import (
 )
 from canonblup.solvers.kernels.matrices import product
 from canonblup.solvers.kernels.narrow import NARROW
-from canonblup.solvers.kernels.rows import add_row
+from canonblup.solvers.kernels.rows import add_row, row_of
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes.absorption import Absorption, level_root
 from canonblup.solvers.passes.chunk import Chunk, Local, Records
 from canonblup.solvers.passes.precisions import Precisions, expand
 
+_FEW_KINDS = 4
 _SLAB = 1 << 20  # numbers that are multiplied at once
 
 
@@ -49,17 +51,24 @@ def coarse_information(
     column and trait, in units of the residual SD. `directions` are by slot."""
     t, slots, kind = model.design.traits, list(chunk.slots), chunk.records.kind
     directions = directions._replace(first=directions.first[slots], number=directions.number[slots])
-    blocks, n = np.zeros((directions.columns, directions.columns, t, t)), directions.columns * t
-    shared = chunk.widths.traits, chunk.records, precisions, directions, smooth
+    blocks = np.zeros((2, directions.columns, directions.columns, t, t))
+    shared, n = (
+        (chunk.widths.traits, chunk.records, precisions, directions, smooth),
+        len(blocks[0]) * t,
+    )
     by_kind = np.argsort(kind.astype(np.min_scalar_type(len(precisions.row))), kind="stable")
-    _whole(*shared, by_kind, blocks)
-    taken, rows, done = np.zeros((n, n)), np.empty((max(_SLAB // n, 16 * t), n)), 0
-    while done < len(chunk.absorbed):
-        done, filled = _absorbed_rows(*shared, absorption, done, rows)
+    _whole(*shared, by_kind, blocks[0])
+    levels = np.arange(len(chunk.absorbed))
+    if t > NARROW:
+        levels = levels[~_taken_by_kinds(*shared, absorption, len(levels), blocks[1])]
+    # The kernels fill one of each two mirrored blocks, and half of those on the diagonal.
+    whole, taken = (of + of.T for of in blocks.transpose(0, 1, 3, 2, 4).reshape(2, n, n))
+    rows = np.empty((max(_SLAB // n, 16 * t), n))
+    while len(levels):
+        done, filled = _absorbed_rows(*shared, absorption, levels, rows)
         taken += rows[:filled].T @ rows[:filled]
-    # The kernel fills one of each two mirrored blocks, and half of those on the diagonal.
-    whole = blocks.transpose(0, 2, 1, 3).reshape(n, n)
-    return whole + whole.T, taken
+        levels = levels[done:]
+    return whole, taken
 
 
 @inline
@@ -138,17 +147,19 @@ def _absorbed_rows(
     directions: Directions,
     smooth: Local,
     absorption: Absorption,
-    level: int,
+    levels: Ints,
     rows: Floats,
 ) -> tuple[int, int]:
-    """From this `level` on, fills `rows` with U S. S is the sum of W x' over a level's records,
-    and U'U its inverse. A coordinate without data has no row. Returns the next level, and the
-    number of rows."""
+    """Fills `rows` with U S for the first `levels`. S is the sum of W x' over a level's records,
+    and U'U its inverse. A coordinate without data has no row. Returns the number of levels done,
+    and of rows."""
     kind, weight, bounds, t = records.kind, records.weight, records.bounds, size(width)
     place, value = np.empty(directions.columns, np.int64), np.empty(directions.columns)
     own, root, half, filled = square(width), square(width), square(width), 0
     coordinates = np.empty(t, np.int64)
-    while level < len(bounds) - 1 and filled + t <= len(rows):
+    for done, level in enumerate(levels):
+        if filled + t > len(rows):
+            return done, filled
         level_root(width, absorption, level, half, root)
         rank, last = 0, -1
         for a in range(t):
@@ -167,5 +178,56 @@ def _absorbed_rows(
                     factor = value[j] * (weight[i] if len(weight) else 1.0)
                     into = pointer(rows, (filled + r) * rows.shape[1] + place[j] * t)
                     add_row(width, factor, source, into)
-        level, filled = level + 1, filled + rank
-    return level, filled
+        filled += rank
+    return len(levels), filled
+
+
+@kernel
+def _taken_by_kinds(
+    width: Width,
+    records: Records,
+    precisions: Precisions,
+    directions: Directions,
+    smooth: Local,
+    absorption: Absorption,
+    levels: int,
+    taken: Floats,
+) -> Flags:
+    """The same product S'U'U S at less cost, for the levels that have few kinds of record. With s
+    for the sum of a kind's x, each pair of kinds adds s s' times W U'U W. Marks these levels."""
+    kind, weight, bounds, t = records.kind, records.weight, records.bounds, size(width)
+    columns, done = directions.columns, np.zeros(levels, np.bool_)
+    place, value = np.empty(columns, np.int64), np.empty(columns)
+    kinds, sums = np.empty(_FEW_KINDS + 1, np.int64), np.empty((_FEW_KINDS + 1, columns))
+    own, root, halves = square(width), square(width), np.empty((_FEW_KINDS, t * t))
+    for level in range(levels):
+        count, sums[:] = 0, 0.0
+        for i in range(bounds[level], bounds[level + 1]):
+            k, kinds[count] = 0, kind[i]
+            while kinds[k] != kind[i]:
+                k += 1
+            count = max(count, k + 1)
+            if count > _FEW_KINDS:
+                break
+            for j in range(_read_row(records, directions, smooth, i, place, value)):
+                sums[k, place[j]] += value[j] * (weight[i] if len(weight) else 1.0)
+        done[level] = count <= _FEW_KINDS
+        level_root(width, absorption, level, own, root)
+        for k in range(count * done[level]):
+            expand(width, precisions, kinds[k], 1.0, own)
+            product(t, t, t, root, own, row_of(halves, k))
+            for other in range(k + 1):
+                product(t, t, t, row_of(halves, k), row_of(halves, other), own)
+                _add_blocks(t, sums[k], sums[other], k == other, own, taken)
+    return done
+
+
+@inline
+def _add_blocks(t: int, x: Floats, y: Floats, same: bool, matrix: Floats, out: Floats) -> None:
+    """out += x y' times the matrix. If x and y are the `same`, it adds a half to be mirrored."""
+    for j in range(len(x)):
+        for k in range(j + 1 if same else len(y)):
+            factor = x[j] * y[k] * (0.5 if same and j == k else 1.0)
+            block = pointer(out, (j * len(y) + k) * t * t)
+            for a in range(t * t if factor else 0):
+                block[a] += factor * matrix[a]

@@ -9,6 +9,7 @@ from canonblup.solvers.model.effects import Block, Design, Model, Slot, Term
 from canonblup.solvers.model.priors import FIXED, RANDOM, Genetic
 from canonblup.solvers.model.residual import Residual
 from canonblup.solvers.passes.chunk import Extent, Local, decode, find_footprint, observations
+from canonblup.solvers.passes.directions import Directions
 from canonblup.solvers.passes.observations import Observations
 from canonblup.solvers.pedigree.relationship import Pedigree, sparse_inverse
 from populations import covariance
@@ -19,6 +20,7 @@ ANIMALS, RECORDS = 7, 30
 def table(random, traits, scaled, penned):
     """Stored columns, sorted by herd. A table that is not `penned` lacks that effect."""
     seen = random.random((RECORDS, traits)) < random.uniform(0.3, 1.1, (RECORDS, 1))
+    seen[:12] = seen[np.arange(12) % 3]  # the first herds have few patterns
     seen[:, 0] = True
     columns = {
         "animal": random.permutation(RECORDS) % ANIMALS,
@@ -71,6 +73,15 @@ def test_the_records_gradient_and_precision(traits, scaled, penned):
     for local, y in zip(found, (0.0, values.ravel()), strict=True):
         expected = (z.T @ precision @ (z @ x - y)).reshape(-1, traits)
         np.testing.assert_allclose(np.vstack(local)[real], expected[real], atol=1e-8)
+
+    # Two smooth directions of the animals, and a column for each pen.
+    smooth = Local(*(random.normal(size=(rows, 2)).astype(np.float32) for rows in chunk.rows))
+    single = np.append(-1, 2 + np.arange(chunk.rows[1] - 1)).astype(np.int32)
+    sets, first, number = np.zeros((1, 2), int), np.zeros(3, int), np.array([2, 0, 0])
+    directions = Directions(len(single) + 1, sets, first, number, single)
+    whole, taken = records.coarse(model, directions, smooth)
+    x = np.kron(np.hstack([codes[0] @ smooth.animals, codes[2]]), np.diag(np.diag(residual) ** 0.5))
+    np.testing.assert_allclose(whole - taken, x.T @ precision @ x, atol=1e-6)
 
 
 def test_a_draw_has_its_priors_covariance():
