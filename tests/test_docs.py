@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 import canonblup
 import dense
 from canonblup.cli import app
-from canonblup.io.model import schema
+from canonblup.io.model import publishing, schema
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "workflows/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -246,10 +246,10 @@ def test_the_other_models_run_as_they_stand(text, tmp_path):
 
 
 def test_every_key_of_the_model_file_is_documented():
-    pages = "".join(
-        (ROOT / f"docs/{n}.md").read_text() for n in ("model-file", "variance-components")
-    )
-    sections = [kind for kind in vars(schema).values() if hasattr(kind, "model_fields")]
+    names = {"model-file", "variance-components", "genotypes", "publishing"}
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md") if page.stem in names)
+    known = [kind for module in (schema, publishing) for kind in vars(module).values()]
+    sections = [kind for kind in known if hasattr(kind, "model_fields")]
     keys = {key for section in sections for key in section.model_fields}
     assert [key for key in keys if not re.search(rf"`\[?{key}\b", pages)] == []
 

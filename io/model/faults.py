@@ -1,15 +1,14 @@
 """What is wrong in a model file whose keys are sound: names, curves and matrices."""
 
-import os
 from collections import Counter
-from collections.abc import Iterator
 
 from canonblup.io.errors import listed, nearest
 from canonblup.io.model.components import Component, components
 from canonblup.io.model.covariance import BENDABLE, covariance_fault
-from canonblup.io.model.file import GROUP_EFFECT, MARKER_COLUMNS, MARKER_DETAILS, ModelFile
-
-Faults = Iterator[tuple[str, str]]  # the key, and what to say of it
+from canonblup.io.model.file import GROUP_EFFECT, ModelFile
+from canonblup.io.model.genotype_faults import genotype_faults
+from canonblup.io.model.keys import Faults
+from canonblup.io.model.output_faults import output_faults
 
 _TAKEN = "this name is taken. Rename the effect and set its 'columns'."
 
@@ -36,7 +35,7 @@ def name_faults(model: ModelFile) -> Faults:
             yield f"random.{name}", _TAKEN
     if GROUP_EFFECT in spec.fixed:
         yield f"fixed.{GROUP_EFFECT}", _TAKEN
-    yield from list(_curve_faults(model)) or _output_faults(model)
+    yield from list(_curve_faults(model)) or output_faults(model)
 
 
 def _table_faults(model: ModelFile) -> Faults:
@@ -54,14 +53,11 @@ def _table_faults(model: ModelFile) -> Faults:
             "genetic.maternal",
             "needs dams, and the pedigree has maternal grandsires in their place. Give it 'dam'.",
         )
-    if "pedigree" not in model.tables:
-        if spec.base:
-            yield "base", "names a column of the pedigree, and there is no [pedigree]. Add one."
-        if spec.genetic.maternal and not spec.genetic.dam:
-            yield (
-                "genetic.maternal",
-                "needs dams. Add a [pedigree], or name their column of the records as 'dam'.",
-            )
+    if "pedigree" not in model.tables and spec.genetic.maternal and not spec.genetic.dam:
+        yield (
+            "genetic.maternal",
+            "needs dams. Add a [pedigree], or name their column of the records as 'dam'.",
+        )
 
 
 def _relationship_faults(model: ModelFile) -> Faults:
@@ -69,13 +65,7 @@ def _relationship_faults(model: ModelFile) -> Faults:
     if not pedigree.inbreeding and (genotypes or model.metafounders):
         needing = "genotypes" if genotypes else "metafounders"
         yield "pedigree.inbreeding", f"cannot be false with {needing}, which need it. Remove it."
-    if genotypes and not all(
-        isinstance(item, str | os.PathLike | None)
-        for item in (
-            genotypes.path if isinstance(genotypes.path, list | tuple) else [genotypes.path]
-        )
-    ):
-        yield "genotypes.path", "must name files. Give a file, a folder, a glob or a list of them."
+    yield from genotype_faults(model)
     if not model.metafounders:
         return
     key, given = "pedigree.group_relationships", pedigree.group_relationships
@@ -129,21 +119,6 @@ def _curve_faults(model: ModelFile) -> Faults:
                     place,
                     f"the curve's coefficients are 0 to {curve.size - 1}. Name one of them.",
                 )
-
-
-def _output_faults(model: ModelFile) -> Faults:
-    spec, columns = model.spec, model.genetic_columns
-    if spec.index and not model.genetic:
-        yield "index", "weighs breeding values, and there is no [genetic] effect. Add one."
-    for name in spec.index.weights if spec.index and model.genetic else ():
-        if name not in columns:
-            yield "index.weights", f"{name!r} is no trait. {nearest(name, columns)}"
-    others = ["animal", "inbreeding", *(f"{name}_reliability" for name in model.genetic_outputs)]
-    others += ["genotyped", *MARKER_COLUMNS, *MARKER_DETAILS] if spec.genotypes else []
-    for name, count in Counter([*columns, *others, *["index"] * bool(spec.index)]).items():
-        if count > 1 and name in columns:
-            what = "trait" if name in spec.traits else "sum or the trait"
-            yield "traits", f"{name!r} is the name of another output column. Rename the {what}."
 
 
 def covariance_faults(model: ModelFile, estimating: bool) -> Faults:

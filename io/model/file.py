@@ -87,9 +87,7 @@ class ModelFile:
         found = {table: (table, "path") for table in self.tables}
         if spec := self.spec.genotypes:
             found["genotypes"] = "genotypes", "path"
-            found |= {"map": ("genotypes", "map")} if spec.map else {}
-            tabled = isinstance(spec.frequencies, str) and spec.frequencies != "observed"
-            found |= {"frequencies": ("genotypes", "frequencies")} if tabled else {}
+            found |= {key: ("genotypes", key) for key in spec.inputs}
         return found
 
     @property

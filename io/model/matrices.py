@@ -11,8 +11,8 @@ from canonblup.io.model.bending import bend
 from canonblup.io.model.components import components
 from canonblup.io.model.covariance import BENDABLE, covariance_fault
 from canonblup.io.model.file import ModelFile
+from canonblup.io.model.keys import Code
 from canonblup.io.model.matrix_files import Place, read_matrix, replaced
-from canonblup.io.model.schema import Code
 from canonblup.io.storage_errors import storage_errors
 
 

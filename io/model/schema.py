@@ -1,16 +1,13 @@
 """The keys of the model file, and the rules that hold between them."""
 
 import codecs
-import os
 import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     TypeAdapter,
     ValidationInfo,
@@ -18,7 +15,20 @@ from pydantic import (
     model_validator,
 )
 
-from canonblup.io.tables.labels import SPREADSHEET, label
+from canonblup.io.model.genotypes import Genotypes
+from canonblup.io.model.keys import (
+    Code,
+    Codes,
+    Matrix,
+    Name,
+    Names,
+    Number,
+    Section,
+    as_list,
+    as_text,
+)
+from canonblup.io.model.publishing import Publishing
+from canonblup.io.tables.labels import SPREADSHEET
 
 MOST_TRAITS = 60  # a record's pattern of gaps is the bits of one integer
 MOST_DEGREE = 10
@@ -26,18 +36,6 @@ MOST_COEFFICIENTS = 30
 MOST_CLASSES = 200  # of the residual
 MOST_EFFECTS = 200
 MOST_SKIPPED = 1_000_000
-
-
-def _as_list(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _as_text(value: Any) -> Any:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    return value if isinstance(value, list | dict) else label(str(value))
 
 
 def _delimiter(value: str) -> str:
@@ -69,11 +67,6 @@ def _date_format(value: str) -> str:
     return value
 
 
-def _as_matrix(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return [[value]] if isinstance(value, int | float) else value
-
-
 def _rising(values: list[float]) -> list[float]:
     if any(a >= b for a, b in pairwise(values)):
         raise ValueError(f"cannot be {values}. Give numbers that rise, each above the one before")
@@ -83,7 +76,7 @@ def _rising(values: list[float]) -> list[float]:
 def _hold(value: Any) -> Any:
     if isinstance(value, bool):
         return value
-    pairs = [_as_list(pair) for pair in _as_list(value)]
+    pairs = [as_list(pair) for pair in as_list(value)]
     if any(len(pair) != 2 or not all(isinstance(name, str) for name in pair) for pair in pairs):
         raise ValueError(
             f'cannot be {value!r:.80}. Give true, or pairs of labels such as [["milk", "fat"]]'
@@ -91,23 +84,8 @@ def _hold(value: Any) -> Any:
     return pairs
 
 
-Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[list[Name], BeforeValidator(_as_list), Field(min_length=1)]
-Code = Annotated[str, BeforeValidator(_as_text)]
-Codes = Annotated[list[Code], BeforeValidator(_as_list)]
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Matrix = Annotated[list[list[Number]], BeforeValidator(_as_matrix)]
-Rising = Annotated[list[Number], BeforeValidator(_as_list), AfterValidator(_rising)]
+Rising = Annotated[list[Number], BeforeValidator(as_list), AfterValidator(_rising)]
 Hold = Annotated[bool | list[list[str]], BeforeValidator(_hold)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
-
-    def __getstate__(self) -> dict[Any, Any]:
-        """A task is given its own input, so no data frame travels with the model."""
-        state = super().__getstate__()
-        return state | {"__dict__": vars(self) | dict.fromkeys({"path"} & vars(self).keys())}
 
 
 class Table(Section):
@@ -146,7 +124,7 @@ class Pedigree(Table):
     unknown: Codes | None = None  # in place of the usual codes for an unknown animal
     inbreeding: bool = True
     groups: Codes = []
-    group_by: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    group_by: Annotated[list[Name], BeforeValidator(as_list)] = []
     group_variance: Annotated[Number, Field(gt=0)] | Literal["fixed"] = 1.0
     group_relationships: Any = None  # a matrix, or "genotypes"; makes the groups metafounders
     repair: bool = False
@@ -175,7 +153,7 @@ class Pedigree(Table):
 
 class Records(Table):
     weight: Any = None  # a column, or one for each of some traits
-    merge_by: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    merge_by: Annotated[list[Name], BeforeValidator(as_list)] = []
     where: Name | None = None
 
     @field_validator("weight")
@@ -198,26 +176,6 @@ class Records(Table):
         return value
 
 
-class Genotypes(Section):
-    path: Any = Field(default=None, exclude=True)
-    map: Name | None = None  # names the markers of BLUPF90's files
-    polygenic: Annotated[Number, Field(ge=0, le=1)] = 0.05
-    frequencies: Any = None  # "observed", 0.5, or the path of a table
-    tune: bool | None = None
-    min_call_rate: Annotated[Number, Field(ge=0, le=1)] = 0.9
-    min_frequency: Annotated[Number, Field(ge=0, le=0.5)] = 0.05
-    drop_conflicts: bool = False
-
-    @field_validator("frequencies")
-    @classmethod
-    def _word_half_or_table(cls, value: Any) -> Any:
-        if not (isinstance(value, str | os.PathLike) or value is None or value == 0.5):
-            raise ValueError(
-                f'cannot be {value!r:.80}. Give "observed", 0.5, or the path of a table'
-            )
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
 class Piece(Section):
     """A term in a sum of a curve."""
 
@@ -237,7 +195,7 @@ class Piece(Section):
         return self
 
 
-Pieces = Annotated[list[Piece], BeforeValidator(_as_list), Field(min_length=1)]
+Pieces = Annotated[list[Piece], BeforeValidator(as_list), Field(min_length=1)]
 
 
 class Curve(Section):
@@ -276,7 +234,7 @@ class Curve(Section):
 
 
 class Fixed(Section):
-    columns: Annotated[list[Name], BeforeValidator(_as_list)] | None = None
+    columns: Annotated[list[Name], BeforeValidator(as_list)] | None = None
     covariate: Name | None = None
     degree: Annotated[int, Field(ge=1, le=MOST_DEGREE)] = 1
     curve: Name | None = None
@@ -302,7 +260,7 @@ class Random(Section):
 
 class Genetic(Section):
     curve: Name | None = None
-    maternal: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    maternal: Annotated[list[Name], BeforeValidator(as_list)] = []
     maternal_curve: Name | None = None
     dam: Name | None = None  # a column of the records, with a foster or recipient dam
     sire_model: bool = False
@@ -344,7 +302,7 @@ class Residual(Section):
                 )
             kind, value = list[Matrix], list(value)
         elif info.data["by"]:
-            if not isinstance(value, dict) or len(set(map(_as_text, value))) < len(value):
+            if not isinstance(value, dict) or len(set(map(as_text, value))) < len(value):
                 raise ValueError(
                     f"must name one matrix for each level of {info.data['by']!r}. List them under "
                     "[residual.covariance], or give 'breaks' if the column is a covariate"
@@ -361,16 +319,7 @@ class Residual(Section):
         return self
 
 
-class Base(Section):
-    column: Name
-    value: Code
-
-
-class Index(Section):
-    weights: Annotated[dict[str, Number], Field(min_length=1)]
-
-
-class ModelSchema(Section):
+class ModelSchema(Publishing):
     traits: Annotated[Names, Field(max_length=MOST_TRAITS)]
     pedigree: Pedigree = Field(default_factory=Pedigree)
     records: Records
@@ -380,6 +329,4 @@ class ModelSchema(Section):
     random: Annotated[dict[str, Random], Field(max_length=MOST_EFFECTS)] = {}
     genetic: Genetic = Field(default_factory=Genetic)
     residual: Residual = Field(default_factory=Residual)
-    base: Base | None = None
-    index: Index | None = None
     written_in: Name | None = None  # the folder where `reml` put the file

@@ -9,9 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from canonblup.engine.large_arrays import hold
 from canonblup.engine.reading import ChunkFile
-from canonblup.io.errors import listed
 from canonblup.io.model.file import Effect, ModelFile
-from canonblup.io.tables.faults import EXAMPLES
 from canonblup.job.demand import require_for_stated_rows, require_memory
 from canonblup.job.job import Job
 from canonblup.job.memory import RUNTIME, format_size, release_freed
@@ -25,10 +23,10 @@ from canonblup.stages.findings.records import warn_of_records
 from canonblup.stages.findings.values import warn_of_set_aside
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
 from canonblup.stages.ingest.genotypes import ingest_genotypes
-from canonblup.stages.ingest.inspection import report_message
 from canonblup.stages.ingest.parts import Part, ingest, try_first_rows
 from canonblup.stages.ingest.pedigree import PedigreeCleaner
 from canonblup.stages.ingest.records import RecordCleaner
+from canonblup.stages.prepare.base import base_animals
 from canonblup.stages.prepare.census import Census, take_census
 from canonblup.stages.prepare.chunks import Levels, cut_chunks, default_chunk_rows
 from canonblup.stages.prepare.contemporaries import absorbed_effect, neighbours
@@ -176,20 +174,3 @@ def sample_records(job: Job, data: Data) -> Columns:
         chosen = random.random(part.file.rows) < share
         pieces.append({name: of[chosen] for name, of in job.store.arrays(part.file, names).items()})
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
-
-
-def base_animals(
-    job: Job, books: Codebooks, animals: Animals, attributes: dict[str, str]
-) -> Flags | None:
-    if not (base := job.model.spec.base):
-        return None
-    labels = books[attributes["base"]].shown()
-    chosen = np.append((labels == base.value).to_numpy(), False)[animals.attributes["base"]]
-    if not chosen.any():
-        examples = listed(labels.head(EXAMPLES).to_list())
-        report_message(
-            job,
-            f"{job.model.name}: base.value: no animal has {base.value!r} in the pedigree's column "
-            f"{base.column!r}. Use a value that occurs, such as {examples}.",
-        )
-    return chosen

@@ -8,7 +8,7 @@ import polars as pl
 
 from canonblup.engine.reading import TileFiles
 from canonblup.io.errors import InputError, listed
-from canonblup.io.model.schema import Genotypes
+from canonblup.io.model.genotypes import Genotypes
 from canonblup.io.store.manifest import Entry
 from canonblup.job.job import Job
 from canonblup.solvers.genomic import likeness
