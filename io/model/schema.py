@@ -1,5 +1,7 @@
 """The keys of the model file, and the rules that hold between them."""
 
+# ruff: noqa: RUF012 - pydantic copies the defaults of a Section
+
 import codecs
 import re
 from itertools import pairwise
