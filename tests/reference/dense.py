@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from dense_genomic import single_step, with_metafounders
 from scipy.linalg import null_space, orth
+from scipy.sparse import csr_array
 from scipy.special import eval_legendre
 
 
@@ -164,16 +165,21 @@ def assemble(model, pedigree, records, genotypes=None):
     z = np.zeros((len(observations), len(everyone), len(outputs)))
     for k, (record, trait) in enumerate(observations):
         dam = record.get(spec.get("dam")) or parents.get(record["animal"], (None, None))[1]
+        grandsire = record.get(spec.get("maternal_grandsire"))
         whose = [(record["animal"], 1, curve, trait)]
-        whose.append((record.get(spec.get("maternal_grandsire")), 0.5, curve, trait))
-        if f"{trait}_maternal" in maternal:
+        if f"{trait}_maternal" not in maternal:
+            whose.append((grandsire, 0.5, curve, trait))
+        elif spec.get("sire_model"):
+            whose.append((grandsire, 1, maternal_curve, f"{trait}_maternal"))
+        else:
+            whose.append((grandsire, 0.5, curve, trait))
             whose.append((dam, 1, maternal_curve, f"{trait}_maternal"))
         for animal, share, name, output in whose:
             if animal is not None:
                 rows = [outputs.index(label) for label in labels(model, name, [output])]
                 z[k, at[animal], rows] += share * functions(model, name, record)
     z = z.reshape(len(observations), -1)
-    v = z @ genetic @ z.T + _other_covariances(model, observations)
+    v = csr_array(z) @ (csr_array(z) @ genetic).T + _other_covariances(model, observations)
     x = np.hstack([_fixed_design(model, observations), z @ fixed_groups])
     y = np.array([record[trait] for record, trait in observations], float)
     shown = [i for i, animal in enumerate(animals) if not str(animal).startswith("dam of ")]
@@ -248,7 +254,7 @@ def _fixed_design(model, observations):
     return np.column_stack(list(columns.values()))
 
 
-def _other_covariances(model, observations):
+def residual_covariances(model, observations):
     traits, weight = model["traits"], model.get("records", {}).get("weight")
     trait = np.array([traits.index(t) for _, t in observations])
     record = np.array([id(r) for r, _ in observations])
@@ -257,7 +263,11 @@ def _other_covariances(model, observations):
     residual = np.array(
         [_residual(model["residual"], r)[j] for (r, _), j in zip(observations, trait, strict=True)]
     )
-    v = residual[:, trait] * (record[:, None] == record) / np.outer(roots, roots)
+    return residual[:, trait] * (record[:, None] == record) / np.outer(roots, roots)
+
+
+def _other_covariances(model, observations):
+    traits, v = model["traits"], residual_covariances(model, observations)
     for name, effect in model.get("random", {}).items():
         acts, curve = [t for t in traits if t in effect.get("traits", traits)], effect.get("curve")
         rows = labels(model, curve, acts)
