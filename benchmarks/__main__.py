@@ -8,6 +8,7 @@ import psutil
 
 from benchmarks import (
     against,
+    categories,
     cluster,
     convergence,
     exact,
@@ -51,6 +52,7 @@ _BY_NAME_ONLY = (
     sampling.agreement,
     sampling.sampling,
     exact.exact,
+    categories.categories,
     wide.wide,
     wide.lactations,
     wide.wide_baseline,
