@@ -118,7 +118,10 @@ class SparseEquations:
     @property
     def nbytes(self) -> int:
         """The memory that factorising and inverting will take."""
-        return self.pattern.nbytes + 56 * sum(len(piece.kind) for piece in self._pieces)
+        kinds, traits = self.records.kinds[1].shape
+        widest = max(traits, *(block.width for block in self.blocks))
+        by_kind = 8 * kinds * (6 * traits**2 + 2 * widest**2)
+        return self.pattern.nbytes + by_kind + 56 * sum(len(piece.kind) for piece in self._pieces)
 
     def at(self, block: int) -> Ints:
         """The number of each of a block's equations, as levels x width."""

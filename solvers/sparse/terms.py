@@ -35,12 +35,13 @@ class Records:
     values: Floats  # records x traits, less the means, with 0 in the gaps
     classes: Ints | int = 0  # of the residual
     scales: Floats | None = None  # records x traits, if the traits have their own weights
+    added: Floats | None = None  # records x traits x traits, to the weighted residual covariance
 
     @cached_property
     def _kinds(self) -> tuple[Ints, Ints, Ints]:
         patterns, kind = np.unique(self.pattern.astype(np.int64), return_inverse=True)
         keys, kind = np.unique(self.classes * np.int64(len(patterns)) + kind, return_inverse=True)
-        if self.scales is not None:  # each record is then a kind of its own
+        if self.scales is not None or self.added is not None:  # each is then a kind of its own
             keys, kind = keys[kind], np.arange(len(kind))
         return kind, patterns[keys % len(patterns)], keys // len(patterns)
 
@@ -54,8 +55,10 @@ class Records:
         return self._kinds[2]
 
     def precisions(self, residual: Floats) -> tuple[Floats, Floats]:
-        """By kind: the inverse covariance of its traits, with 0 for the others, and its log |R|.
-        `residual` is a matrix for each class, or one for all."""
+        """By kind, before a record's weight: the inverse covariance of its traits, with 0 for the
+        others, and its log |R|. `residual` is a matrix for each class, or one for all."""
         by_kind = residual[self.class_of_kind] if residual.ndim == 3 else residual
         by_kind = by_kind if self.scales is None else unscaled(by_kind, self.scales)
+        if self.added is not None:
+            by_kind = by_kind + self.weight[:, None, None] * self.added
         return observed_inverse(by_kind, self.kinds[1])

@@ -1,5 +1,7 @@
 """The sparse factor, its solves and its selected inverse, against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -82,6 +84,18 @@ def test_factor_solves_and_inverse_equal_dense_algebra(levels, count):
         at = equations.at(block)
         expected = inverse[at[:, :, None], at[:, None, :]]
         np.testing.assert_allclose(equations.inverse_blocks(block), expected, atol=1e-10)
+
+
+def test_a_covariance_is_added_to_each_weighted_residual():
+    random, residual = np.random.default_rng(0), np.eye(3) + 0.3
+    roots, scales = random.normal(size=(20, 3, 2)), random.uniform(0.5, 2, (20, 3))
+    added = roots @ roots.transpose(0, 2, 1)
+    records = replace(crossed(0, 1, 20).records, scales=scales, added=added)
+    precisions = records.precisions(residual)[0][records.kinds[0]]
+    for i, (pattern, weight) in enumerate(zip(records.pattern, records.weight, strict=True)):
+        seen = np.ix_(*[[j for j in range(3) if pattern >> j & 1]] * 2)
+        covariance = residual / (weight * np.outer(scales[i], scales[i])) + added[i]
+        np.testing.assert_allclose(weight * precisions[i][seen], np.linalg.inv(covariance[seen]))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from canonblup.io.store.parquet import read_arrays
 from canonblup.job.job import Job
 from canonblup.job.memory import sparse_assembly_bytes
 from canonblup.solvers.genomic.dense import correction, dense_bytes
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.passes.chunk import column_names
 from canonblup.solvers.sparse.assembly import assemble
@@ -26,11 +27,11 @@ def assembly_bytes(model: ModelFile, data: Data) -> int:
 
 
 def read_terms(
-    job: Job, data: Data, given: Covariances
+    job: Job, data: Data, given: Covariances, added: Floats | None = None
 ) -> tuple[System, tuple[Records, list[Levels], list[Incidence]]]:
     """The model with an equation for every animal and level, and what `SparseEquations` takes.
 
-    `given` must have no copies of records.
+    `given` must have no copies of records. `added` is that of `Records`, chunk by chunk.
     """
     options = replace(job.options, reduced=False, trait_models="constraints")
     system = build_system(job.model, options, replace(data, absorbed=None), given, solves=0)
@@ -45,4 +46,4 @@ def read_terms(
             precision=animals.precision + further,
             log_determinant=animals.log_determinant + log_determinant,
         )
-    return system, (records, blocks, terms)
+    return system, (replace(records, added=added), blocks, terms)
