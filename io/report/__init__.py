@@ -1,4 +1,4 @@
-"""`report.html`: one page without scripts or outside files, drawn from a summary and a digest."""
+"""`report.html`: one page without outside files, drawn from a summary and a digest."""
 
 from typing import Any
 

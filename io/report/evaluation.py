@@ -20,7 +20,8 @@ from canonblup.io.report.page import (
     Text,
     Tiles,
 )
-from canonblup.io.report.wording import BLANK, TIMES, clipped, counted, fixed, number, percent
+from canonblup.io.report.sires import scale_in_words, sire_section, with_parents
+from canonblup.io.report.wording import BLANK, clipped, counted, fixed, number, percent
 
 _RECENT_YEARS = _MOVERS = 10
 _FIRST_RUN = "the store holds no earlier result"
@@ -38,7 +39,11 @@ def evaluation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
         ("Iteration", "Converged" if summary["converged"] else "Not converged"),
     ]
     if model.genetic:
-        sections += [_top(model, details), _distributions(model, details)]
+        sections += [
+            sire_section(model, details),
+            _top(model, details),
+            _distributions(model, details),
+        ]
     sections += [
         curve_section(model, details),
         effect_section(details),
@@ -62,7 +67,9 @@ def _spread(details: Facts, name: str) -> float:
 
 
 def _base(model: ModelFile) -> str:
-    if base := model.spec.base:
+    if (base := model.spec.base) and base.where:
+        return f"Zero is the mean of the animals for which “{base.where}” holds."
+    if base:
         return f"Zero is the mean of the animals whose “{base.column}” is {base.value}."
     return "No base is set, so zero is the model's own origin."
 
@@ -90,7 +97,8 @@ def _trends(model: ModelFile, summary: Facts, details: Facts) -> Section:
         slope, note = _yearly_change(years[recent], means[name][recent], sizes[recent]), ""
         if slope is not None:
             note = f"{number(slope, sign='+')} a year"
-            if deviation := summary["genetic_sd"].get(name):
+            index = summary.get("indexes", {}).get(name, {})
+            if deviation := index.get("genetic_sd") or summary["genetic_sd"].get(name):
                 note += f", or {fixed(slope / deviation, 3, '+')} genetic SD"
         charts += line_chart(name, note, "Birth year", years, means[name], level=0)
     inbred = [100 * mean for mean in means["inbreeding"]]
@@ -123,15 +131,17 @@ def _top(model: ModelFile, details: Facts) -> Section:
         others = [other for other in details["top"] if other != name and other in shown]
         reliability = [key for key in [f"{name}_reliability"] if key in shown]
         reliability = [key for key in reliability if key not in details["top"]]
-        head = ["Animal", name, *["Reliability" for _ in reliability], *others]
+        scale = model.spec.scale
+        head = ["Animal", name, *["Scaled"] * bool(scale)]
+        head += [*["Reliability" for _ in reliability], *others]
         head += ["Inbreeding", "Records", "Offspring"] if related else ["Records"]
         head += ["Born"] * dated
         rows = []
         for animal in animals:
-            values, parents = animal["values"], [animal["sire"], animal["dam"]]
-            pedigree = TIMES.join(p or "unknown" for p in parents) if any(parents) else ""
-            row: list[str | Cell] = [Cell(animal["animal"], below=pedigree)]
+            values = animal["values"]
+            row: list[str | Cell] = [with_parents(animal)]
             row += [Cell(number(values[name], _spread(details, name), "+"), "strong")]
+            row += [number(values[f"{name}_scaled"], 10 * scale.sd)] if scale else []
             row += [fixed(values[key]) for key in reliability]
             row += [number(values[other], _spread(details, other), "+") for other in others]
             row += [percent(values["inbreeding"])] * related
@@ -149,7 +159,7 @@ def _top(model: ModelFile, details: Facts) -> Section:
         text += " They are transmitting abilities, which are half of the breeding values."
     if any(effect.curve for effect in model.genetic):
         text += " Where a trait has a curve, its value is the curve's mean."
-    blocks: list[Block] = [Text(f"{text} {_base(model)}", "note")]
+    blocks: list[Block] = [Text(f"{text} {_base(model)} {scale_in_words(model)}", "note")]
     for k, (name, ends) in enumerate(details["top"].items()):
         if len(ends["highest"]) > 1 and not _spread(details, name):
             blocks.append(Text(f"All animals have the same value for {name}.", "note"))
@@ -196,6 +206,13 @@ def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
     else:
         counts |= {"Records added": "records_new", "Records removed": "records_removed"}
     blocks.append(Tiles([(title, fixed(comparison[key], 0)) for title, key in counts.items()]))
+    blocks += _shifts("Animals in both runs", comparison, details)
+    blocks += _shifts("Sires in both runs", comparison["sires"], details)
+    blocks += _movers(" among sires", comparison["sires"], details)
+    return Section("Changes", blocks + _movers("", comparison, details))
+
+
+def _shifts(title: str, comparison: Facts, details: Facts) -> list[Block]:
     head = ["Trait", "Correlation", "Mean shift", "Mean shift, SD", "Largest change, SD"]
     rows = [
         [
@@ -207,21 +224,24 @@ def _changes(model: ModelFile, summary: Facts, details: Facts) -> Section:
         ]
         for name, change in comparison["traits"].items()
     ]
-    movers = [
+    note = "SD is the genetic standard deviation of the trait or index"
+    return [Table(title, head, rows, note=note)] if rows else []
+
+
+def _movers(among: str, comparison: Facts, details: Facts) -> list[Block]:
+    head = ["Animal", "Trait", "Before", "After", "Change, SD"]
+    rows = [
         [clipped(mover["animal"]), mover["trait"]]
         + [number(mover[k], _spread(details, mover["trait"]), "+") for k in ("before", "after")]
         + [fixed(mover["change_sd"], 2, "+")]
         for mover in comparison["movers"]
     ]
+    blocks: list[Block] = []
     if rows:
-        note = "SD is the trait's genetic standard deviation"
-        blocks.append(Table("Animals in both runs", head, rows, note=note))
-    head = ["Animal", "Trait", "Before", "After", "Change, SD"]
-    if movers:
-        blocks.append(Table("Largest changes", head, movers[:_MOVERS], words=2))
-    if rest := movers[_MOVERS:]:
-        blocks.append(Fold("More changes", [Table("", head, rest, words=2)]))
-    return Section("Changes", blocks)
+        blocks.append(Table(f"Largest changes{among}", head, rows[:_MOVERS], words=2))
+    if rest := rows[_MOVERS:]:
+        blocks.append(Fold(f"More changes{among}", [Table("", head, rest, words=2)]))
+    return blocks
 
 
 def _convergence(model: ModelFile, summary: Facts) -> Section:

@@ -91,9 +91,10 @@ def _notes(model: ModelFile) -> list[str]:
         notes.append(f"Records are weighted by the column “{model.weights[0]}”.")
     if spec.records.where:
         notes.append(f"Only the records for which “{spec.records.where}” holds are used.")
-    if spec.index:
-        terms = [f"{weight:g}{TIMES}{name}" for name, weight in spec.index.weights.items()]
-        notes.append(f"The index is {' + '.join(terms).replace('+ -', '- ')}.")
+    for index, by_name in spec.index_weights.items():
+        terms = [f"{weight:g}{TIMES}{name}" for name, weight in by_name.items()]
+        title = f"The index “{index}”" if index in spec.indexes else "The index"
+        notes.append(f"{title} is {' + '.join(terms).replace('+ -', '- ')}.")
     return notes
 
 

@@ -1,5 +1,7 @@
 """The blocks that pages are made of. They hold plain text; only the template makes markup."""
 
+import base64
+import hashlib
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,6 +32,7 @@ class Cell(NamedTuple):
     shade: float = 0.0  # from 0 to 1
     bar: float | None = None  # from 0 to 1
     span: tuple[float, float, float, float] | None = None  # low, point, high, target; in percent
+    key: float | None = None  # what a sortable table is sorted by, in place of the text
 
 
 class Table(NamedTuple):
@@ -39,6 +42,8 @@ class Table(NamedTuple):
     words: int = 1  # the leading columns that hold text rather than numbers
     style: str = ""
     note: str = ""  # under the caption
+    sorted_by: int | None = None  # makes it sortable: the column whose order the rows have now
+    rising: Sequence[int] = ()  # the columns that are first sorted from the lowest up
 
 
 class Chart(NamedTuple):
@@ -96,4 +101,11 @@ def render(page: Page) -> str:
         optimized=False,  # folding constants takes longer than it saves in one rendering
     )
     environment.filters["kind"] = lambda block: type(block).__name__
-    return environment.get_template("page.html").render(page=page)
+    # The page's policy lets only this script run, so no text of the user's ever can.
+    script = environment.get_template("sorting.js").render()
+    checksum = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    blocks = (block for section in page.sections for block in section.blocks)
+    sorts = any(isinstance(block, Table) and block.sorted_by is not None for block in blocks)
+    return environment.get_template("page.html").render(
+        page=page, script=script * sorts, checksum=checksum
+    )

@@ -28,8 +28,9 @@ _OVER_ROWS = re.compile(
 
 
 class Condition:
-    def __init__(self, text: str) -> None:
-        """Raises `ValueError` with a remedy."""
+    def __init__(self, text: str, key: str = "records.where") -> None:
+        """Raises `ValueError` with a remedy. `key` is its place in the model file."""
+        self._key = key
         if _OVER_ROWS.search(re.sub(r"'[^']*'", "", text)):
             raise ValueError("compares a row with others. Write the limit as a number")
         try:
@@ -57,21 +58,30 @@ class Condition:
         self, labels: Mapping[str, pl.Series], file: str, rows: NDArray[np.int64], form: str | None
     ) -> NDArray[np.bool_]:
         """As in SQL, a comparison with a missing value does not hold. `form` is that of dates."""
+        return self.verdicts(labels, file, rows, form).fill_null(False).to_numpy()
+
+    def verdicts(
+        self, labels: Mapping[str, pl.Series], file: str, rows: NDArray[np.int64], form: str | None
+    ) -> pl.Series:
+        """True, false, or null where missing values leave it open."""
         typed = {}
         for name in self._types:
             typed[name], what = self._typed(name, labels[name], form)
             if len(bad := (typed[name].is_null() & labels[name].is_not_null()).arg_true()):
+                value, remedy = labels[name][bad[:1]], "Correct it, or list it under 'missing'."
+                if what == "a number" and read_dates(value, form)["year"][0]:
+                    remedy = f"For the year of a date, write year({name})."
                 raise InputError(
-                    f"{file}, row {rows[bad[0]]}: {name!r} is {labels[name][bad[0]]!r}, but "
-                    f"records.where takes it for {what}. Correct it, or list it under 'missing'."
+                    f"{file}, row {rows[bad[0]]}: {name!r} is {value[0]!r}, but "
+                    f"{self._key} takes it for {what}. {remedy}"
                 )
         try:
             found = pl.DataFrame(typed).select(self._expression).to_series()
         except pl.exceptions.PolarsError as error:
             raise InputError(
-                f"{file}: records.where cannot be applied ({_first_line(error)}). Correct it."
+                f"{file}: {self._key} cannot be applied ({_first_line(error)}). Correct it."
             ) from None
-        return found.cast(pl.Boolean).fill_null(False).to_numpy()
+        return found.cast(pl.Boolean)
 
     def _typed(self, name: str, text: pl.Series, form: str | None) -> tuple[pl.Series, str]:
         types = self._types[name]

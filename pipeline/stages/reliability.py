@@ -29,6 +29,7 @@ from canonblup.stages.prepare.data import Data, count_levels, sample_records
 from canonblup.stages.prepare.frequencies import observed
 from canonblup.stages.prepare.genotypes import single_step
 from canonblup.stages.prepare.system import System, build_system
+from canonblup.stages.publish.indexes import ranked_loading, ranked_names
 
 _PROMISED, _MANY = 0.03, 1000  # the approximation's mean error, from so many animals on
 _LARGE = 20_000  # animals
@@ -162,7 +163,7 @@ def _kinds(data: Data) -> Ints:
 
 
 def _warn_of_corrections(job: Job, changes: Floats) -> None:
-    names = [job.model.genetic_outputs[k] for k in np.flatnonzero(changes > _ROUGH)]
+    names = [ranked_names(job.model)[k] for k in np.flatnonzero(changes > _ROUGH)]
     if names:
         job.warn(
             f"The approximate reliabilities of {listed(names)} suit these data poorly, and were "
@@ -241,8 +242,8 @@ def _unsplit(given: Covariances) -> Covariances:
 
 
 def _outputs(model: ModelFile, system: System) -> Floats:
-    """From the genetic coordinates to the outputs, each in its genetic SD."""
-    loading = system.values[: len(model.outputs), : system.model.inherited]
+    """From the genetic coordinates to the outputs and the indexes, each in its genetic SD."""
+    loading = ranked_loading(model, system.values[:, : system.model.inherited])
     deviation = np.linalg.norm(loading, axis=1, keepdims=True)
     outputs: Floats = loading / np.where(deviation > 0, deviation, 1.0)
     return outputs
@@ -253,7 +254,7 @@ def _columns(
 ) -> dict[str, Floats]:
     """An output without genetic variance has a reliability of 0."""
     columns, prior = {}, 1.0 + data.animals.inbreeding
-    for k, name in enumerate(model.genetic_outputs):
+    for k, name in enumerate(ranked_names(model)):
         column = np.zeros(len(prior))
         if errors is not None and outputs[k].any():
             np.clip(1.0 - errors[k] / prior, 0.0, 1.0, out=column)

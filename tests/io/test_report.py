@@ -18,9 +18,10 @@ from hypothesis import strategies as st
 import canonblup
 from canonblup.io.report.charts import axis
 from canonblup.io.report.wording import number
-from canonblup.stages.publish import overview
+from canonblup.stages.publish import animals as slicing
+from canonblup.stages.publish import overview, sire_list
 from canonblup.stages.publish.tally import Counts, Range
-from populations import population
+from populations import in_order, population
 
 
 class Report(HTMLParser):
@@ -207,6 +208,27 @@ def test_index_and_reliabilities_follow_their_animals(tmp_path):
     worst = result.breeding_values.sort("y2")[:10]
     report.agrees("Lowest for y2", "Reliability", worst["y2_reliability"])
     assert "y1_reliability" in report.text
+
+
+@pytest.mark.parametrize("most", [300, 7])
+def test_the_list_of_sires_has_the_best_of_each_column(tmp_path, monkeypatch, most):
+    monkeypatch.setattr(sire_list, "_MOST_ROWS", most)
+    monkeypatch.setattr(slicing, "SLICE_ROWS", 25)
+    made = population(9, ("gaps", "groups"), animals=80)
+    made.model["indexes"] = {"merit": {"weights": {"y1": 2, "y2": -0.5}}}
+    made.model["scale"] = {"reverse": ["y2"]}
+    result, report = report_of(made, tmp_path, reliability="approximate")
+    fathers = [row["sire"] for row in made.pedigree]
+    sires = result.breeding_values.filter(pl.col("animal").is_in(fathers))
+    listed = in_order(sires, report.column("Sires", "Sire"))
+    assert listed.height == min(most, sires.height)
+    assert (f"7 of the {sires.height} sires" in report.text) == (most == 7)
+    assert listed["merit"].is_sorted(descending=True)
+    report.agrees("Sires", "Offspring", map(fathers.count, listed["animal"]))
+    for name in ("merit", "y1", "y2"):
+        assert {*sires.top_k(2, by=f"{name}_scaled")["animal"]} <= {*listed["animal"]}
+        report.agrees("Sires", name, listed[f"{name}_scaled"])
+        report.agrees("Sires", f"{name} reliability", listed[f"{name}_reliability"].round(4))
 
 
 def test_the_page_of_reml_shows_the_estimates(tmp_path):

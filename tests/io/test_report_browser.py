@@ -5,6 +5,7 @@ import shutil
 
 import genotype_files
 import numpy as np
+import polars as pl
 import pytest
 from genotyped import drop_genes, marker_list
 from tiers import cases
@@ -104,7 +105,8 @@ def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
 
     text = page.inner_text("body")
     assert all(name in text for name in (TRAIT, ANIMAL, EFFECT))
-    assert page.locator("b, i, img, script").count() == 0
+    assert page.locator("b, i, img").count() == 0
+    assert page.locator("script").count() == page.locator("table.sortable").count()
     assert page.title().endswith("…")
     for link in page.locator("nav a").all():
         assert page.locator(f"{link.get_attribute('href')} h2").inner_text() == link.inner_text()
@@ -124,4 +126,26 @@ def test_a_page_loads_alone_and_names_stay_text(browser, tmp_path, write):
         assert page.locator(".plot .line[d^=M]").first.bounding_box()["width"] > 150
     assert errors == []
     assert requests == [address]
+    page.close()
+
+
+def test_the_sires_sort_by_any_column(browser, tmp_path):
+    made = population(9, animals=60)
+    made.model["index"] = {"weights": {"y1": 2000, "y2": -500}}
+    next(row for row in made.pedigree if row["animal"] == "a2")["born"] = None
+    values = made.run(out=tmp_path).breeding_values
+    sires = values.filter(pl.col("animal").is_in([row["sire"] for row in made.pedigree]))
+    page = browser.new_page(offline=True)
+    page.goto((tmp_path / "report.html").as_uri())
+
+    def order(heading=None):
+        if heading:
+            page.locator("#sires th", has_text=heading).locator("button").press("Enter")
+        return [cell.split()[0] for cell in page.locator("#sires td:first-child").all_inner_texts()]
+
+    assert order() == sires.sort("index", descending=True)["animal"].to_list()
+    assert order("index") == sires.sort("index")["animal"].to_list()
+    assert order("y2") == sires.sort("y2", descending=True)["animal"].to_list()
+    assert order("Sire") == sorted(sires["animal"], key=lambda name: int(name[1:]))
+    assert order("Born")[-1] == order("Born")[-1] == "a2"
     page.close()

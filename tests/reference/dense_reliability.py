@@ -30,17 +30,22 @@ def without_groups(population):
     return plain
 
 
-def expected_reliabilities(population):
-    """Animals x outputs."""
+def expected_reliabilities(population, weights=None):
+    """Animals x outputs; or animals x indexes, for `weights` as indexes x outputs."""
     plain = without_groups(population)
     reference = plain.dense()
     assert reference.animals == population.dense().animals
+    animals, outputs = len(reference.animals), len(reference.outputs)
+    weights = np.eye(outputs) if weights is None else np.array(weights)
     covariance = reference.genetic @ reference.z.T
-    errors = np.diag(reference.genetic[:, reference.shown])
-    errors = errors - np.einsum("ij,ij->i", covariance @ reference.projection(), covariance)
-    variances = np.diag(np.atleast_2d(plain.model["genetic"]["covariance"]))
-    prior = np.outer(1 + reference.inbreeding, variances)
-    share = np.divide(errors.reshape(prior.shape), prior, out=np.ones_like(prior), where=prior > 0)
+    errors = (
+        reference.genetic[:, reference.shown] - covariance @ reference.projection() @ covariance.T
+    )
+    blocks = np.einsum("iaib->iab", errors.reshape(animals, outputs, animals, outputs))
+    errors = np.einsum("ka,iab,kb->ik", weights, blocks, weights)
+    genetic = np.atleast_2d(plain.model["genetic"]["covariance"])
+    prior = np.outer(1 + reference.inbreeding, np.diag(weights @ genetic @ weights.T))
+    share = np.divide(errors, prior, out=np.ones_like(prior), where=prior > 0)
     return np.clip(1 - share, 0, 1)
 
 

@@ -1,17 +1,21 @@
 """Works out how a run differs from the last one in its store, and says so."""
 
+from dataclasses import replace
 from typing import Any
 
 from canonblup.io.errors import listed
 from canonblup.io.location import digest
 from canonblup.io.model.file import ModelFile
 from canonblup.io.store.manifest import Entry, File
+from canonblup.io.store.store import Store
 from canonblup.job.job import TABLES, Job
 from canonblup.job.release import release
 
 PUBLISHED = "published"  # the kind of entry
 RECORDS = "published_records"  # the kind that keeps its parts, within one release
-MOVERS = "movers"  # the role of a file
+MOVERS, _SIRE_MOVERS = "movers", "sire_movers"  # the roles of files
+PREVIOUS = "previous_"  # begins the name of a table of the run before
+_DETAILS = "published_details"  # the kind that keeps two more tables, within one release
 
 
 def describe_inputs(job: Job) -> dict[str, Any]:
@@ -72,10 +76,24 @@ def baseline(model: ModelFile, result: Entry, inputs: dict[str, Any]) -> Entry:
     return Entry(result.of("breeding_values"), facts | {"inputs": inputs})
 
 
+def keep_details(store: Store, result: Entry) -> None:
+    """For the next run's `previous_tables`."""
+    store.put(_DETAILS, "", Entry([*result.of("details"), *result.of("sires")]))
+
+
+def previous_tables(store: Store, result: Entry) -> list[File]:
+    """Those of the last published result, which a new one with details takes along for `explain`.
+    They stay with it for as long as it stands."""
+    last, details = store.get(PUBLISHED, ""), store.get(_DETAILS, "") or Entry()
+    if not (last and result.of("details")):
+        return []
+    return [replace(file, role=PREVIOUS + file.role) for file in (*last.files, *details.files)]
+
+
 def comparison(
     job: Job, last: Entry, result: Entry, records: Entry | None
 ) -> tuple[dict[str, Any], File]:
-    """The summary's comparison of a result with a baseline, and the table of movers."""
+    """The summary's comparison of a result with a baseline, and the tables of movers."""
     (old,), (new,) = last.files, result.of("breeding_values")
     counts = {
         "animals_added": 0,
@@ -86,21 +104,31 @@ def comparison(
     counts |= dict.fromkeys(apart, 0 if old.name == new.name else None)
     if old.name == new.name:
         same = {"correlation": 1.0, "mean_shift": 0.0, "mean_shift_sd": 0.0}
-        traits = {name: same | {"largest_change_sd": 0.0} for name in job.model.genetic_outputs}
-        return counts | {"traits": traits, "movers": []}, result.of(MOVERS)[0]
+        names = [*job.model.genetic_outputs, *job.model.spec.index_weights]
+        found = {
+            "traits": {name: same | {"largest_change_sd": 0.0} for name in names},
+            "movers": [],
+        }
+        has_sires = result.facts["overview"].get("sires", {}).get("count")
+        sires = found if has_sires else {"traits": {}, "movers": []}
+        (empty,) = result.of(MOVERS)
+        return counts | found | {"sires": sires}, empty
 
+    from canonblup.io.result_tables import column_names
     from canonblup.stages.publish.comparison import compare
     from canonblup.stages.publish.record_changes import record_changes
+    from canonblup.stages.publish.sire_list import kept_sires
 
     if records and (before := job.store.get(RECORDS, "")):
         counts |= record_changes(job.store, before, records) or {}
-    deviations = {
-        name: result.facts["summary"]["genetic_sd"][name]
-        for name in job.model.genetic_outputs
-        if name in last.facts["traits"]
-    }
-    findings, movers = compare(job.store.locate(old), job.store.locate(new), deviations)
-    return counts | findings, job.store.write(MOVERS, [movers.to_arrow()])
+    summary, tables = result.facts["summary"], (job.store.locate(old), job.store.locate(new))
+    deviations = {name: summary["genetic_sd"][name] for name in job.model.genetic_outputs}
+    deviations |= {name: of["genetic_sd"] for name, of in summary.get("indexes", {}).items()}
+    earlier = column_names(tables[0])
+    deviations = {name: of for name, of in deviations.items() if name in earlier}
+    findings, *movers = compare(*tables, deviations, kept_sires(job.store, new))
+    named = zip((MOVERS, _SIRE_MOVERS), movers, strict=True)
+    return counts | findings, [job.store.write(role, [of.to_arrow()]) for role, of in named][0]
 
 
 def in_words(found: dict[str, Any]) -> list[str]:

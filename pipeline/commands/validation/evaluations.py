@@ -268,9 +268,7 @@ class Evaluations:
         self._facts["validation_animals"] = chosen
         self._facts["common_base"] = {
             "animals": base,
-            "definition": f"{spec.base.column} = {spec.base.value}"
-            if spec.base
-            else "recorded before the cut",
+            "definition": spec.base.definition if spec.base else "recorded before the cut",
         }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from canonblup.io.model.file import ModelFile
+from canonblup.io.tables.condition import Condition
 from canonblup.io.tables.faults import Fault
 from canonblup.io.tables.reader import Batch, Wanted
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, HIDDEN, book_name, combined
@@ -19,6 +20,7 @@ from canonblup.stages.ingest.reading import Clean, animals_in, dated_columns
 
 ROLES = ("animal", "sire", "dam")
 UNNAMED = "unnamed"  # the attribute that marks those dams
+IN_BASE = "true"  # the attribute `base` of an animal for which base.where holds
 BIRTH_COLUMNS = ("born", "birth_year", "birthyear", "byear", "yob", "birth_date", "dob", "year")
 
 
@@ -28,12 +30,16 @@ class PedigreeCleaner:
     def __init__(self, model: ModelFile) -> None:
         self._spec = spec = model.spec.pedigree
         self._required = {"group": spec.group_by} if spec.group_by else {}
-        if model.spec.base:
-            self._required["base"] = [model.spec.base.column]
+        base = model.spec.base
+        if base and base.column:
+            self._required["base"] = [base.column]
+        self._where = base.where if base else None
         # The codebook of each attribute. Birth dates are read, if there are any, for the trends.
         self.attributes = {"born": book_name("born", ())} | {
             name: book_name(self.table, columns) for name, columns in self._required.items()
         }
+        if self._where:
+            self.attributes["base"] = book_name("base", ())
         if spec.maternal_grandsire:
             self.attributes[UNNAMED] = book_name(UNNAMED, ())
         self.books = [ANIMAL_BOOK, *self.attributes.values()]
@@ -43,9 +49,12 @@ class PedigreeCleaner:
         unknown = [c for c in (*model.unknown_animals, *spec.missing) if c not in spec.groups]
         # A row of the animal 0 must be seen before it is dropped.
         self._watch_zero = "0" in unknown and spec.unknown is None and "0" not in spec.missing
+        classes = [column for columns in self._required.values() for column in columns]
+        if self._where:
+            classes += [c for c in Condition(self._where).columns if c not in spec.columns.values()]
         self.wanted = Wanted(
             ids=tuple(self._columns.values()),
-            classes=tuple(dict.fromkeys(c for names in self._required.values() for c in names)),
+            classes=tuple(dict.fromkeys(classes)),
             optional=BIRTH_COLUMNS,
             missing=tuple(spec.missing),
             unknown=tuple(code for code in unknown if not (self._watch_zero and code == "0")),
@@ -59,7 +68,7 @@ class PedigreeCleaner:
 
     @property
     def recipe(self) -> Any:
-        return self._spec.reading, astuple(self.wanted), self.attributes
+        return self._spec.reading, astuple(self.wanted), self.attributes, self._where
 
     def clean(self, batch: Batch, file: str) -> Clean:
         clean = self._as_written(batch, file)
@@ -94,6 +103,11 @@ class PedigreeCleaner:
         labels = {role: (ANIMAL_BOOK, column) for role, column in ids.items()}
         for name, columns in self._required.items():
             labels[name] = self.attributes[name], combined([batch.classes[c] for c in columns])
+        if self._where:
+            known = batch.classes | {name: ids[role] for role, name in self._columns.items()}
+            condition, form = Condition(self._where, "base.where"), self._spec.date_format
+            verdicts = condition.verdicts(known, file, batch.rows, form)
+            labels["base"] = self.attributes["base"], verdicts.cast(pl.String)
         if born := next((name for name in BIRTH_COLUMNS if name in batch.classes), None):
             labels["born"] = self.attributes["born"], batch.classes[born]
 

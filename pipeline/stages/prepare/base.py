@@ -8,6 +8,7 @@ from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags
 from canonblup.stages.ingest.codebook import Codebooks
 from canonblup.stages.ingest.inspection import report_message
+from canonblup.stages.ingest.pedigree import IN_BASE
 from canonblup.stages.prepare.pedigree import Animals
 
 
@@ -17,8 +18,15 @@ def base_animals(
     if not (base := job.model.spec.base):
         return None
     labels = books[attributes["base"]].shown()
-    chosen = np.append((labels == base.value).to_numpy(), False)[animals.attributes["base"]]
-    if not chosen.any():
+    wanted = labels == (IN_BASE if base.where else base.value)
+    chosen = np.append(wanted.to_numpy(), False)[animals.attributes["base"]]
+    if base.where and not chosen.any():
+        report_message(
+            job,
+            f"{job.model.name}: base.where holds for no animal of the pedigree. Correct it; text "
+            "is compared with its case, and a comparison with a missing value does not hold.",
+        )
+    elif not chosen.any():
         examples = listed(labels.head(EXAMPLES).to_list())
         report_message(
             job,

@@ -1,6 +1,5 @@
 """The animals' solutions in the user's units."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -107,13 +106,6 @@ class Scale:
         values: Floats = self.loading[:count] @ coordinates.T
         values -= (self.pinned + self.base)[:count, None]
         return values
-
-    def index(self, weights: Mapping[str, float], coordinates: Floats) -> Floats:
-        """The weighted sum of the genetic columns."""
-        vector = np.array([weights.get(name, 0.0) for name in self.columns])
-        index: Floats = np.einsum("ij,j->i", coordinates, vector @ self.loading)
-        index -= vector @ (self.pinned + self.base)
-        return index
 
     @property
     def deviations(self) -> dict[str, float]:

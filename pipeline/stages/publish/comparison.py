@@ -1,15 +1,13 @@
 """How a table of breeding values differs from the one published before it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from canonblup.io.location import Location
+from canonblup.io.result_tables import column_batches
 from canonblup.solvers.kernels.compiled import Floats, Ints
 
 NO_MOVERS = pl.DataFrame(
@@ -17,59 +15,71 @@ NO_MOVERS = pl.DataFrame(
     | dict.fromkeys(("before", "after", "change_sd"), pl.Float64)
 )
 _IN_TABLE, _IN_SUMMARY = 1000, 10  # movers for each trait
-_BATCH_ROWS = 250_000
 
 
 def compare(
-    old: Location, new: Location, deviations: dict[str, float]
-) -> tuple[dict[str, Any], pl.DataFrame]:
-    """The findings and the table of movers. `deviations` are the genetic SD of the columns that
-    both tables have. One column is in memory at a time."""
+    old: Location, new: Location, deviations: dict[str, float], sires: Ints
+) -> tuple[dict[str, Any], pl.DataFrame, pl.DataFrame]:
+    """The findings, and the tables of movers among all animals and among the `sires`, which are
+    rows of the new table. `deviations` are the genetic SD of the columns that both tables have.
+    One column is in memory at a time."""
     old_keys, new_keys = _keys(old), _keys(new)
     old_rows, new_rows = _match(old_keys, new_keys)
     findings: dict[str, Any] = {
         "animals_added": len(new_keys) - len(new_rows),
         "animals_removed": len(old_keys) - len(old_rows),
-        "traits": {},
     }
+    is_sire = np.zeros(len(new_keys), np.bool_)
     del old_keys, new_keys
-    found = []
+    is_sire[sires] = True
+    sires = np.flatnonzero(is_sire[new_rows])
+    of_all, of_sires = _Changes(new_rows), _Changes(new_rows[sires])
     for trait, deviation in deviations.items() if len(new_rows) else ():
         before, after = _values(old, trait)[old_rows], _values(new, trait)[new_rows]
+        if len(sires):
+            of_sires.add(trait, before[sires], after[sires], deviation)
+        of_all.add(trait, before, after, deviation)
+    movers, sire_movers = _named([of_all.movers, of_sires.movers], new)
+    findings |= {"traits": of_all.traits, "movers": _first(movers)}
+    findings["sires"] = {"traits": of_sires.traits, "movers": _first(sire_movers)}
+    return findings, movers, sire_movers
+
+
+class _Changes:
+    """Of the animals in some rows of the new table."""
+
+    def __init__(self, rows: Ints) -> None:
+        self._rows = rows
+        self.traits: dict[str, dict[str, float | None]] = {}
+        self.movers = NO_MOVERS.drop("animal").with_columns(row=pl.lit(None, pl.Int32))
+
+    def add(self, trait: str, before: Floats, after: Floats, deviation: float) -> None:
+        """Spoils the values."""
         change = after - before
         shift, size = float(change.mean()), np.abs(change, out=change)
-        if deviation:
-            at = _largest(size)
-            moved = {"row": new_rows[at], "trait": [trait] * len(at)}
-            moved |= {"before": before[at], "after": after[at]}
-            moved["change_sd"] = (after[at] - before[at]) / deviation
-            found += [pl.DataFrame(moved)] if len(at) else []
-        findings["traits"][trait] = {
+        if deviation and len(at := _largest(size)):
+            moved = {"trait": [trait] * len(at), "before": before[at], "after": after[at]}
+            moved |= {"change_sd": (after[at] - before[at]) / deviation, "row": self._rows[at]}
+            self.movers = self.movers.vstack(pl.DataFrame(moved, self.movers.schema))
+        self.traits[trait] = {
             "correlation": _correlation(before, after) if size.any() else 1.0,
             "mean_shift": shift,
             "mean_shift_sd": shift / deviation if deviation else None,
             "largest_change_sd": float(size.max()) / deviation if deviation else None,
         }
-    movers = _named(pl.concat(found), new) if found else NO_MOVERS
-    first = movers.filter(pl.int_range(pl.len()).over("trait") < _IN_SUMMARY)
-    return findings | {"movers": first.to_dicts()}, movers
 
 
-def _batches(table: Location, column: str) -> Iterator[Any]:
-    # Reading ahead would download the other columns too.
-    remote = None if table.is_local else table.fs.open(table.url, cache_type="none")
-    with pa.OSFile(table.url) if remote is None else remote as file:
-        for batch in pq.ParquetFile(file).iter_batches(_BATCH_ROWS, columns=[column]):
-            yield batch[0]
+def _first(movers: pl.DataFrame) -> list[dict[str, Any]]:
+    return movers.filter(pl.int_range(pl.len()).over("trait") < _IN_SUMMARY).to_dicts()
 
 
 def _values(table: Location, column: str) -> Floats:
-    return np.concatenate([batch.to_numpy() for batch in _batches(table, column)])
+    return np.concatenate([batch.to_numpy() for batch in column_batches(table, column)])
 
 
 def _keys(table: Location) -> NDArray[np.uint64]:
     """64-bit hashes stand in for the IDs. Unlike codes, they outlast the loss of a codebook."""
-    hashes = (pl.Series(ids).hash().to_numpy() for ids in _batches(table, "animal"))
+    hashes = (pl.Series(ids).hash().to_numpy() for ids in column_batches(table, "animal"))
     return np.concatenate([np.empty(0, np.uint64), *hashes])
 
 
@@ -109,11 +119,15 @@ def _correlation(before: Floats, after: Floats) -> float | None:
     return float(np.clip(before @ after / scale, -1, 1)) if scale else None
 
 
-def _named(movers: pl.DataFrame, table: Location) -> pl.DataFrame:
-    movers = movers.sort("row", maintain_order=True)
-    rows, names, first = movers["row"].to_numpy(), [], 0
-    for ids in _batches(table, "animal"):
+def _named(lists: list[pl.DataFrame], table: Location) -> list[pl.DataFrame]:
+    """With IDs in place of rows, and the largest change first."""
+    rows, names, first = np.unique(pl.concat(lists)["row"].to_numpy()), [NO_MOVERS["animal"]], 0
+    for ids in column_batches(table, "animal") if len(rows) else ():
         names.append(pl.Series(ids.take(rows[(rows >= first) & (rows < first + len(ids))] - first)))
         first += len(ids)
-    movers = movers.with_columns(animal=pl.concat(names)).select(NO_MOVERS.columns)
-    return movers.sort(pl.col("change_sd").abs(), descending=True, maintain_order=True)
+    return [
+        movers.with_columns(animal=pl.concat(names).gather(np.searchsorted(rows, movers["row"])))
+        .sort(-pl.col("change_sd").abs(), "row", maintain_order=True)
+        .select(NO_MOVERS.columns)
+        for movers in lists
+    ]

@@ -4,6 +4,7 @@ columns for the report, slice by slice."""
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ import pyarrow as pa
 from canonblup.io.store.manifest import File
 from canonblup.io.store.scratch import Kept, load
 from canonblup.job.job import Job
-from canonblup.solvers.kernels.compiled import Floats
+from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.stages.prepare.birth_years import birth_years
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.publish.animals import AnimalValues, Scale
-from canonblup.stages.publish.tally import Counts, Range
+from canonblup.stages.publish.indexes import index_columns, index_facts, scaled_columns
+from canonblup.stages.publish.sire_list import best_sires, keep_sires, listed_sires, sire_places
+from canonblup.stages.publish.tally import Counts, Highest, Range
 from canonblup.stages.routing import Routed
 
 
@@ -24,6 +27,7 @@ class _Slice(NamedTuple):
     coordinates: Routed
     labels: Routed
     cohort: Kept
+    sires: Kept  # their places within the slice
     further: dict[str, Kept]
 
 
@@ -33,78 +37,107 @@ class Columns:
 
     scale: Scale
     outputs: list[str]  # the first genetic ones, which are tallied; coefficients follow them
-    index: Mapping[str, float] | None
+    facts: dict[str, Any]  # the summary's keys for the indexes and the scale
+
+    @property
+    def indexes(self) -> list[str]:
+        return list(self.facts.get("indexes", ()))
 
     @property
     def ranked(self) -> list[str]:
-        return ["index"] * bool(self.index) + self.outputs
+        return self.indexes + self.outputs
 
     def of(self, coordinates: Floats, further: dict[str, Any]) -> dict[str, Any]:
-        found = (
-            dict(zip(self.scale.columns, self.scale.genetic(coordinates), strict=True)) | further
-        )
-        return found | ({"index": self.scale.index(self.index, coordinates)} if self.index else {})
+        found = dict(zip(self.scale.columns, self.scale.genetic(coordinates), strict=True))
+        of_indexes = [f"{name}_reliability" for name in self.indexes]
+        found |= {name: column for name, column in further.items() if name not in of_indexes}
+        found |= index_columns(self.facts, found)
+        found |= {name: further[name] for name in of_indexes if name in further}
+        return found | scaled_columns(self.facts, found)
 
     def of_slice(self, piece: _Slice) -> dict[str, Any]:
         further = {name: load(kept) for name, kept in piece.further.items()}
         return self.of(piece.coordinates.numbers(self.scale.loading.shape[1]), further)
 
     def tallied(self, found: dict[str, Any]) -> dict[str, Floats]:
-        left_out = {"genotyped", *self.scale.columns[len(self.outputs) :]}
-        return {name: column for name, column in found.items() if name not in left_out}
+        wanted = {"inbreeding", *self.ranked, *(f"{name}_reliability" for name in self.ranked)}
+        return {name: column for name, column in found.items() if name in wanted}
 
 
 @dataclass(frozen=True)
 class Listing:
+    """Places are those among the animals that are `shown`."""
+
     file: File
     columns: Columns
     further: dict[str, Any]  # by row of the pedigree
-    ranges: dict[str, Range]  # by column. Places are those among the animals that are `shown`
+    ranges: dict[str, Range]  # by column
     counts: dict[str, Counts]
+    sires: int
+    listed_sires: Ints  # the places of those that the report lists
 
 
 def list_animals(
-    job: Job, data: Data, values: AnimalValues, reliabilities: Mapping[str, Floats]
+    job: Job,
+    data: Data,
+    values: AnimalValues,
+    reliabilities: Mapping[str, Floats],
+    more: Mapping[str, Any] = MappingProxyType({}),
 ) -> Listing:
-    """`reliabilities` are by row."""
-    animals, spec, tasks = data.animals, job.model.spec, job.tasks
-    weights = spec.index.weights if spec.index else None
-    columns = Columns(values.scale, job.model.genetic_outputs, weights)
+    """`reliabilities` are by row. So are any `more` columns, which come last and are not tallied:
+    NumPy arrays of numbers, or Arrow arrays, which may be dictionaries of labels."""
+    animals, model, tasks = data.animals, job.model, job.tasks
+    columns = Columns(values.scale, model.genetic_outputs, index_facts(model, values.scale.loading))
     further: dict[str, Any] = {"inbreeding": animals.inbreeding}
     if data.genotypes:
         further["genotyped"] = np.zeros(len(animals.code), np.bool_)
         further["genotyped"][data.genotypes.step.core.genotyped] = True
     further |= reliabilities
-    years, cohort_of = birth_years(data, spec.pedigree.date_format)
-    shown, slices = animals.shown, []
+    years, cohort_of = birth_years(data, model.spec.pedigree.date_format)
+    shown, sires, slices = animals.shown, sire_places(model, data), []
     for coordinates, labels in values.coordinates.labelled(shown):
-        rows = shown[coordinates.start : coordinates.stop]
-        cohort, *kept = job.scratch.keep(cohort_of(rows), *(of[rows] for of in further.values()))
-        slices.append(_Slice(coordinates, labels, cohort, dict(zip(further, kept, strict=True))))
-    ranges, counts = dict[str, Range](), dict[str, Counts]()
-    for found in tasks.map("survey-values", partial(_ranges, columns), slices):
-        ranges = _added(ranges, found)
+        start, stop = coordinates.start, coordinates.stop
+        rows, among = shown[start:stop], sires[slice(*np.searchsorted(sires, [start, stop]))]
+        by_row = (of[rows] for of in further.values())
+        cohort, places, *kept = job.scratch.keep(cohort_of(rows), among - start, *by_row)
+        by_name = dict(zip(further, kept, strict=True))
+        slices.append(_Slice(coordinates, labels, cohort, places, by_name))
+    ranges, counts, best = dict[str, Range](), dict[str, Counts](), dict[str, Highest]()
+    for found, of_sires in tasks.map("survey-values", partial(_survey, columns), slices):
+        ranges, best = _added(ranges, found), _added(best, of_sires)
 
     def tables() -> Iterator[Any]:
         nonlocal counts
         if not slices:
             yield pa.schema({"animal": pa.string(), "inbreeding": pa.float64()}).empty_table()
         task = partial(_table, columns, ranges, len(years) + 1)
-        for table, found in tasks.map("list-values", task, slices, ahead=4):
+        made = tasks.map("list-values", task, slices, ahead=4)
+        for (table, found), piece in zip(made, slices, strict=True):
             counts = _added(counts, found)
-            yield table
+            yield _with_more(table, more, shown[piece.labels.start : piece.labels.stop])
 
     file = job.store.write("breeding_values", tables())
-    return Listing(file, columns, further, ranges, counts)
+    keep_sires(job.store, file, sires)
+    return Listing(file, columns, further, ranges, counts, len(sires), listed_sires(best))
+
+
+def _with_more(table: Any, more: Mapping[str, Any], rows: Ints) -> Any:
+    for name, column in more.items():
+        taken = column.take(rows)
+        taken = taken.dictionary_decode() if isinstance(taken, pa.DictionaryArray) else taken
+        table = table.append_column(name, [taken])
+    return table
 
 
 def _added(so_far: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
     return {name: so_far[name] + of for name, of in more.items()} if so_far else more
 
 
-def _ranges(columns: Columns, piece: _Slice) -> dict[str, Range]:
-    found, first = columns.tallied(columns.of_slice(piece)), piece.coordinates.start
-    return {name: Range.of(of, first, name in columns.ranked) for name, of in found.items()}
+def _survey(columns: Columns, piece: _Slice) -> tuple[dict[str, Range], dict[str, Highest]]:
+    found, first, ranked = columns.of_slice(piece), piece.coordinates.start, columns.ranked
+    ranges = {n: Range.of(of, first, n in ranked) for n, of in columns.tallied(found).items()}
+    reverse = columns.facts.get("scale", {}).get("reverse", ())
+    return ranges, best_sires({n: found[n] for n in ranked}, reverse, load(piece.sires), first)
 
 
 def _table(

@@ -26,6 +26,7 @@ _MOST_REASONS, _EXAMPLES = 30, 3
 _LONGEST_ID, _LONGEST_REASON = 100, 300
 _KIND = "^(?:'[^']*'|[^:])*"  # a reason up to its colon, after which come one row's particulars
 _MOST_SIDE_BY_SIDE = 8  # with more outputs, a ranking shows only its own
+_MOST_INDEXES_BESIDE = 3
 _MOST_EFFECTS, _MOST_LEVELS, _MOST_ESTIMATES = 12, 24, 300  # of the fixed effects that are shown
 _INBREEDING_CLASSES = (0.03125, 0.0625, 0.125, 0.25)
 
@@ -72,7 +73,9 @@ def _animals(
     ends = {
         name: {end: shown[at] for end, at in ranges[name].extremes().items()} for name in ranked
     }
-    chosen = np.unique(np.concatenate([rows for of in ends.values() for rows in of.values()]))
+    sires = shown[listing.listed_sires]
+    extremes = [rows for of in ends.values() for rows in of.values()]
+    chosen = np.unique(np.concatenate([sires, *extremes]))
     known = dict(zip(chosen.tolist(), _identities(data, chosen), strict=True))
     further = {name: column[chosen] for name, column in listing.further.items()}
     of_chosen = listing.columns.of(values.coordinates.take(chosen), further)
@@ -81,14 +84,28 @@ def _animals(
         return {name: column[np.searchsorted(chosen, rows)] for name, column in of_chosen.items()}
 
     def ranking(name: str, rows: Ints) -> list[dict[str, Any]]:
-        beside = ranked if len(outputs) <= _MOST_SIDE_BY_SIDE else [name, "index"]
-        wanted = {*beside, f"{name}_reliability", "inbreeding"}
+        few = len(outputs) <= _MOST_SIDE_BY_SIDE
+        beside = outputs * few + listing.columns.indexes[:_MOST_INDEXES_BESIDE]
+        wanted = {*beside, name, f"{name}_reliability", f"{name}_scaled", "inbreeding"}
         found = {n: pl.Series(c, nan_to_null=True) for n, c in columns(rows).items() if n in wanted}
         return [
             known[row]
             | {"born": [*years, None][cohort], "values": {n: c[k] for n, c in found.items()}}
             for k, (row, cohort) in enumerate(zip(rows.tolist(), year_of(rows), strict=True))
         ]
+
+    def sire_list() -> dict[str, Any]:
+        """By column, which takes less room."""
+        found, ending = columns(sires), "_scaled" if model.spec.scale else ""
+        rated = ranked if len(ranked) <= _MOST_SIDE_BY_SIDE else ranked[:1]
+        rated = [name for name in rated if f"{name}_reliability" in found]
+        return {
+            "count": listing.sires,
+            "listed": [known[row] for row in sires.tolist()],
+            "born": [[*years, None][cohort] for cohort in year_of(sires)],
+            "values": {name: found[name + ending].tolist() for name in ranked},
+            "reliabilities": {n: found[f"{n}_reliability"].round(4).tolist() for n in rated},
+        }
 
     highest = {name: ends[name]["highest"] for name in outputs}
     best = {name: ([known[r]["animal"] for r in at], columns(at)) for name, at in highest.items()}
@@ -102,6 +119,7 @@ def _animals(
             "undated": int(born[-1]),
             "means": {name: of.trend() for name, of in counts.items()},
         },
+        "sires": sire_list(),
         "top": {
             name: {end: ranking(name, rows) for end, rows in of.items()}
             for name, of in ends.items()

@@ -14,21 +14,23 @@ _BINS, _TOP = 40, 10
 
 
 @dataclass(frozen=True)
-class _Highest:
+class Highest:
     """Of equal values, the earlier place wins."""
 
     places: Ints
     values: Floats
+    most: int
 
     @classmethod
-    def of(cls, places: Ints, values: Floats) -> "_Highest":
-        least = np.partition(values, -_TOP)[-_TOP] if len(values) > _TOP else -np.inf
+    def of(cls, places: Ints, values: Floats, most: int = _TOP) -> "Highest":
+        least = np.partition(values, -most)[-most] if len(values) > most else -np.inf
         at = np.flatnonzero(values >= least)
-        at = at[np.argsort(-values[at], kind="stable")[:_TOP]]
-        return cls(places[at], values[at])
+        at = at[np.argsort(-values[at], kind="stable")[:most]]
+        return cls(places[at], values[at], most)
 
-    def __add__(self, later: "_Highest") -> "_Highest":
-        return self.of(np.append(self.places, later.places), np.append(self.values, later.values))
+    def __add__(self, later: "Highest") -> "Highest":
+        places, values = np.append(self.places, later.places), np.append(self.values, later.values)
+        return self.of(places, values, self.most)
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,8 @@ class Range:
     total: float
     least: float
     most: float
-    highest: _Highest
-    lowest: _Highest
+    highest: Highest
+    lowest: Highest
 
     @classmethod
     def of(cls, values: Floats, first: int, ranked: bool) -> "Range":
@@ -48,7 +50,7 @@ class Range:
             places, values = places[np.isfinite(values)], values[np.isfinite(values)]
         ends = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
         some = values[: len(values) * ranked]
-        extremes = _Highest.of(places, some), _Highest.of(places, -some)
+        extremes = Highest.of(places, some), Highest.of(places, -some)
         return cls(len(values), float(values.sum()), *ends, *extremes)
 
     def __add__(self, later: "Range") -> "Range":
