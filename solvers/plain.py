@@ -51,8 +51,8 @@ def solve(
 def canonical(G: Array, R: Array) -> tuple[Array, Array]:
     """Q, with Q R Q' = I and Q G Q' diagonal, and that diagonal."""
     whiten = np.linalg.inv(np.linalg.cholesky(R))
-    variances, V = np.linalg.eigh(whiten @ G @ whiten.T)
-    return V.T @ whiten, np.maximum(variances, 0)
+    variances, U = np.linalg.eigh(whiten @ G @ whiten.T)
+    return U.T @ whiten, np.maximum(variances, 0)
 
 
 class Records:

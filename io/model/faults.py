@@ -5,7 +5,7 @@ from collections import Counter
 from canonblup.io.errors import listed, nearest
 from canonblup.io.model.components import Component, components
 from canonblup.io.model.covariance import BENDABLE, covariance_fault
-from canonblup.io.model.file import GROUP_EFFECT, ModelFile
+from canonblup.io.model.file import GROUP_EFFECT, SOURCE_EFFECT, ModelFile
 from canonblup.io.model.genotype_faults import genotype_faults
 from canonblup.io.model.keys import Faults
 from canonblup.io.model.output_faults import output_faults
@@ -20,6 +20,7 @@ def name_faults(model: ModelFile) -> Faults:
     lists = {"traits": spec.traits, "genetic.maternal": spec.genetic.maternal}
     lists |= {f"fixed.{name}.traits": effect.traits or [] for name, effect in spec.fixed.items()}
     lists |= {f"random.{name}.traits": effect.traits or [] for name, effect in spec.random.items()}
+    lists |= {f"trait.{name}": [name] for name in spec.trait}
     if isinstance(spec.records.weight, dict):
         lists["records.weight"] = list(spec.records.weight)
     for key, names in lists.items():
@@ -35,25 +36,34 @@ def name_faults(model: ModelFile) -> Faults:
             yield f"random.{name}", _TAKEN
     if GROUP_EFFECT in spec.fixed:
         yield f"fixed.{GROUP_EFFECT}", _TAKEN
+    for kind, effects in {"fixed": spec.fixed, "random": spec.random}.items():
+        if spec.external and SOURCE_EFFECT in effects:
+            yield f"{kind}.{SOURCE_EFFECT}", _TAKEN
+    for name, trait in spec.trait.items():
+        if trait.censored in spec.traits:
+            yield f"trait.{name}.censored", "names a trait. Name the column of its flags."
     yield from list(_curve_faults(model)) or output_faults(model)
 
 
 def _table_faults(model: ModelFile) -> Faults:
     spec = model.spec
     for section, key in model.paths.values():
-        if getattr(getattr(spec, section), key) is None:
+        if getattr(model.section(section), key) is None:
             yield f"{section}.{key}", "is missing. Give a file, a folder, a glob or a list of them."
     if "" in spec.pedigree.groups:
         yield "pedigree.groups", "holds an empty code. Write a code for the group in the pedigree."
     roles = list(spec.pedigree.columns.values())
     if len(set(roles)) < len(roles):
         yield "pedigree", f"animal, sire and dam are {listed(roles)}. Name three different columns."
-    if spec.pedigree.maternal_grandsire and spec.genetic.maternal and not spec.genetic.dam:
+    if spec.external and not model.genetic:
+        yield "external", "holds breeding values, and there is no [genetic] effect. Add one."
+    needs_dams = spec.genetic.maternal and not (spec.genetic.dam or spec.genetic.sire_model)
+    if spec.pedigree.maternal_grandsire and needs_dams:
         yield (
             "genetic.maternal",
             "needs dams, and the pedigree has maternal grandsires in their place. Give it 'dam'.",
         )
-    if "pedigree" not in model.tables and spec.genetic.maternal and not spec.genetic.dam:
+    if "pedigree" not in model.tables and needs_dams:
         yield (
             "genetic.maternal",
             "needs dams. Add a [pedigree], or name their column of the records as 'dam'.",

@@ -12,6 +12,7 @@ from canonblup.io.storage_errors import storage_errors
 from canonblup.io.tables.labels import UNKNOWN_ANIMAL
 
 GROUP_EFFECT = "genetic_group"
+SOURCE_EFFECT = "external"  # the mean of each source of external proofs
 MARKER_COLUMNS = ("marker", "allele", "frequency", "used")  # before the effects in `markers`
 MARKER_DETAILS = ("other_allele", "chromosome", "position", "call_rate", "reason")  # after them
 
@@ -88,7 +89,33 @@ class ModelFile:
         if spec := self.spec.genotypes:
             found["genotypes"] = "genotypes", "path"
             found |= {key: ("genotypes", key) for key in spec.inputs}
+        for name, source in self.spec.external.items():
+            found[f"external.{name}"] = f"external.{name}", "path"
+            if source.sent is not None:
+                found[f"sent.{name}"] = f"external.{name}", "sent"
         return found
+
+    def section(self, name: str) -> Any:
+        """One that `paths` names."""
+        kind, dot, own = name.partition(".")
+        return getattr(self.spec, kind)[own] if dot else getattr(self.spec, kind)
+
+    @property
+    def limited(self) -> tuple[int, ...]:
+        """The categorical and the censored traits, of which a record may tell only limits."""
+        return self._numbers(list(self.spec.trait))
+
+    @property
+    def categories(self) -> dict[int, list[str]]:
+        """By categorical trait, lowest first."""
+        given = ((j, self.spec.trait[self.traits[j]].categories) for j in self.limited)
+        return {j: categories for j, categories in given if categories}
+
+    @property
+    def censoring(self) -> dict[int, str]:
+        """By censored trait, the column of its flags."""
+        given = ((j, self.spec.trait[self.traits[j]].censored) for j in self.limited)
+        return {j: column for j, column in given if column}
 
     @property
     def weights(self) -> list[str | None]:

@@ -40,5 +40,5 @@ class Section(BaseModel):
 
     def __getstate__(self) -> dict[Any, Any]:
         """A task is given its own input, so no data frame travels with the model."""
-        state = super().__getstate__()
-        return state | {"__dict__": vars(self) | dict.fromkeys({"path"} & vars(self).keys())}
+        state, tables = super().__getstate__(), {"path", "sent"} & vars(self).keys()
+        return state | {"__dict__": vars(self) | dict.fromkeys(tables)}

@@ -37,6 +37,7 @@ MOST_DEGREE = 10
 MOST_COEFFICIENTS = 30
 MOST_CLASSES = 200  # of the residual
 MOST_EFFECTS = 200
+MOST_CATEGORIES = 50
 MOST_SKIPPED = 1_000_000
 
 
@@ -178,6 +179,25 @@ class Records(Table):
         return value
 
 
+class Trait(Section):
+    categories: Annotated[Codes, Field(min_length=2, max_length=MOST_CATEGORIES)] | None = None
+    censored: Name | None = None  # a column of the records
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.categories) == bool(self.censored):
+            raise ValueError("give either 'categories' or 'censored', or remove the section")
+        if self.categories and len(set(self.categories)) < len(self.categories):
+            raise ValueError("'categories' has one of them twice. List each once, lowest first")
+        return self
+
+
+class External(Table):
+    """Proofs from elsewhere."""
+
+    sent: Any = Field(default=None, exclude=True)  # our own proofs, if those hold our records
+
+
 class Piece(Section):
     """A term in a sum of a curve."""
 
@@ -278,8 +298,11 @@ class Genetic(Section):
                 raise ValueError(f"{key!r} needs 'maternal'. List its traits, or remove {key!r}")
         if self.maternal_grandsire and not self.sire_model:
             raise ValueError("'maternal_grandsire' belongs to a sire model. Set sire_model = true")
-        if self.sire_model and self.maternal:
-            raise ValueError("a sire model has no dams to give 'maternal' effects. Remove one key")
+        if self.sire_model and self.maternal and (self.dam or not self.maternal_grandsire):
+            raise ValueError(
+                "a sire model has no dams, so its 'maternal' effects are those of grandsires. "
+                "Name their column as 'maternal_grandsire' and give no 'dam', or remove 'maternal'"
+            )
         return self
 
 
@@ -323,9 +346,11 @@ class Residual(Section):
 
 class ModelSchema(Publishing):
     traits: Annotated[Names, Field(max_length=MOST_TRAITS)]
+    trait: dict[str, Trait] = {}
     pedigree: Pedigree = Field(default_factory=Pedigree)
     records: Records
     genotypes: Genotypes | None = None
+    external: Annotated[dict[str, External], Field(max_length=MOST_EFFECTS)] = {}
     curve: Annotated[dict[str, Curve], Field(max_length=MOST_EFFECTS)] = {}
     fixed: Annotated[dict[str, Fixed], Field(max_length=MOST_EFFECTS)] = {}
     random: Annotated[dict[str, Random], Field(max_length=MOST_EFFECTS)] = {}

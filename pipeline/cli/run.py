@@ -36,6 +36,9 @@ def run(
         bool, Option("--approximate", help="Allow the inexact forms of diagonal and duplication.")
     ] = False,
     reliability: Annotated[Reliability | None, Option(help="Add reliabilities.")] = None,
+    details: Annotated[
+        bool, Option("--details", help="Add each value's parts, and the sires' figures.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     wait: Wait = None,
@@ -57,6 +60,7 @@ def run(
         reduced=reduced,
         approximate=approximate,
         reliability=reliability,
+        details=details,
         workers=workers,
         scheduler=scheduler,
         wait=wait,

@@ -60,7 +60,8 @@ def bundled(files: list[ChunkFile]) -> list[Bundle]:
     bundles: list[Bundle] = []
     for file in files:
         last, extent = bundles[-1] if bundles else None, file.extent
-        if last and last.extent.rows < enough and last.extent.whole_levels == extent.whole_levels:
+        alike = last and last.extent.whole_levels == extent.whole_levels and not extent.is_external
+        if last and alike and last.extent.rows < enough:
             longer = last.extent._replace(rows=last.extent.rows + extent.rows)
             bundles[-1] = Bundle((*last.files, file.location), longer)
         else:

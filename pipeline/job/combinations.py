@@ -9,6 +9,8 @@ ANIMAL_CURVES = "a genetic or permanent curve"
 FOSTER, GRANDSIRES = "dams named in the records", "maternal grandsires named in the records"
 GENOTYPES, METAFOUNDERS = "genotypes", "metafounders"
 BY_TRAIT = "weights by trait"
+LIMITED, EXTERNAL = "categorical or censored traits", "external proofs"
+REDUCED, DUPLICATION = "--reduced", "--trait-models duplication"
 PLAIN = "a model without a genetic effect"
 
 
@@ -23,6 +25,8 @@ def features(model: ModelFile) -> set[str]:
         GRANDSIRES: genetic.maternal_grandsire,
         GENOTYPES: model.spec.genotypes,
         METAFOUNDERS: model.metafounders,
+        LIMITED: model.limited,
+        EXTERNAL: model.spec.external,
         PLAIN: not model.genetic,
     }
     return {name for name, has in present.items() if has}
@@ -30,20 +34,22 @@ def features(model: ModelFile) -> set[str]:
 
 def refuse_combinations(model: ModelFile, options: Options) -> None:
     # These rest on one canonical scale that suits every record.
-    uniform, default = (CURVES, CLASSES, BY_TRAIT, FOSTER, GENOTYPES), "Leave the option out."
+    uniform = CURVES, CLASSES, BY_TRAIT, FOSTER, GENOTYPES, LIMITED, EXTERNAL
+    default, duplicated = "Leave the option out.", options.trait_models == "duplication"
     limits = {
         "--method jacobi": (options.method == "jacobi", (*uniform, METAFOUNDERS), default),
         "--method diagonal": (options.method == "diagonal", uniform, default),
         "--method block": (options.method == "block", (GENOTYPES,), default),
-        "--trait-models duplication": (options.trait_models == "duplication", uniform, default),
-        "--reduced": (
+        DUPLICATION: (duplicated, uniform, default),
+        REDUCED: (
             options.reduced,
-            (ANIMAL_CURVES, FOSTER, GRANDSIRES, PLAIN, GENOTYPES),
+            (ANIMAL_CURVES, FOSTER, GRANDSIRES, PLAIN, GENOTYPES, LIMITED, EXTERNAL),
             default,
         ),
         "--reliability": (bool(options.reliability), (PLAIN,), default),
+        "--details": (options.details, (PLAIN, REDUCED, DUPLICATION), "Leave one of them out."),
     }
-    present = features(model)
+    present = features(model) | {option for option, (chosen, *_) in limits.items() if chosen}
     for option, (chosen, beyond, remedy) in limits.items():
         for feature in beyond if chosen else ():
             if feature in present:

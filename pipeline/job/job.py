@@ -186,7 +186,7 @@ def table_source(model: ModelFile, table: str, out: Location | None) -> Source:
     if table not in model.paths:
         return Source()
     section, key = model.paths[table]
-    spec, place = getattr(model.spec, section), f"{model.name}: {section}.{key}"
+    spec, place = model.section(section), f"{model.name}: {section}.{key}"
     source = find_source(getattr(spec, key), model.folders, place, getattr(spec, "version", None))
     files = [p.location for p in source.partitions if p.location and not p.location.is_web]
     ours = {file for file in files if manifest.DATA_FILE.fullmatch(file.name)}

@@ -95,6 +95,8 @@ def pedigree_bytes(budget: Budget, animals: int) -> tuple[int, int]:
 def animal_bytes(model: ModelFile, options: Options) -> int:
     """For each animal of a partition or of the trunk."""
     solving = row_bytes(options, animal_width(model), bool(model.spec.genotypes))
+    solving += 8 * animal_width(model) * bool(model.limited)  # the step of Newton's method
+    solving += _detail_bytes(model) * options.details
     if options.reliability != "approximate":
         return solving
     wide = len(model.traits) * animal_span(model)
@@ -113,7 +115,10 @@ def _equations(effects: list[Effect]) -> int:
 def animal_span(model: ModelFile) -> int:
     """The coefficients for each trait by which an animal's effects reach its records."""
     effects, fostered = [*model.genetic, *filter(None, [model.permanent])], model.spec.genetic.dam
-    distinct = {(e.curve, bool(fostered and e.suffix)): e.terms for e in effects}
+    apart = (
+        model.genetic[:1] if model.spec.external else []
+    )  # a proof is of the direct effect alone
+    distinct = {(e.curve, bool(fostered and e.suffix), e in apart): e.terms for e in effects}
     return sum(distinct.values()) or 1
 
 
@@ -147,7 +152,14 @@ def record_bytes(model: ModelFile, options: Options) -> int:
     matrices = (12 + 4 * span**2 if t <= NARROW else 2 * span**2) + 56 * has_own_precisions(
         model, options
     )
-    return 160 + 40 * span + 40 * t * (t > NARROW) + matrices * t**2
+    limits = (400 + 40 * t + 40 * len(model.limited) ** 2) * bool(model.limited)
+    return 160 + limits + 40 * span + 40 * t * (t > NARROW) + matrices * t**2
+
+
+def _detail_bytes(model: ModelFile) -> int:
+    """For each animal: the sums of its records, and its figures."""
+    labels = _equations(model.genetic)
+    return 4 * labels * (labels + 9) * (1 + bool(model.spec.external)) + 120 * len(model.outputs)
 
 
 def _approximation_bytes(traits: int, outputs: int) -> int:

@@ -28,6 +28,7 @@ class Options:
     reduced: bool = False
     approximate: bool = False
     reliability: Reliability | None = None
+    details: bool = False
     workers: int | None = None
     scheduler: Any = None  # an address, or a distributed.Client
     wait: float | None = None  # seconds, for a cluster's workers
@@ -61,7 +62,7 @@ class Options:
     def deciding(self) -> dict[str, Any]:
         """The options that can change a result, as opposed to how it is reached."""
         names = ("tolerance", "method", "trait_models", "reduced", "approximate", "reliability")
-        return {name: getattr(self, name) for name in (*names, "chunk_rows")}
+        return {name: getattr(self, name) for name in (*names, "chunk_rows", "details")}
 
 
 def _cores() -> int:

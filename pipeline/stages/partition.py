@@ -13,14 +13,18 @@ from canonblup.engine.large_arrays import hold
 from canonblup.engine.local import LocalSites
 from canonblup.engine.reading import Bundle, bundled
 from canonblup.engine.site import Plan
-from canonblup.io.errors import InputError
+from canonblup.io.errors import InputError, NotConvergedError
 from canonblup.io.model.file import ModelFile
 from canonblup.job.demand import require_memory
 from canonblup.job.job import Job, log
 from canonblup.job.memory import animal_bytes, information_bytes, record_bytes, release_freed
+from canonblup.job.options import MAX_PASSES
 from canonblup.solvers.genomic.deflation import SLAB, sketch_rank
 from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import Times, timed_terms
+from canonblup.solvers.iteration.driver import Settings
+from canonblup.solvers.iteration.newton import solve_model, start_solver
+from canonblup.solvers.iteration.rounds import Spectrum
 from canonblup.solvers.kernels.compiled import Floats, Ints, Singles
 from canonblup.solvers.kernels.numbering import number
 from canonblup.solvers.model.effects import ANIMALS, Design
@@ -64,14 +68,16 @@ class Partitioned:
     times: Times
     sites: "LocalSites | ClusterSites"
     placed: bool = False
+    at_mode: bool = False  # whether records with limits have their curvature at the solutions
 
     def gather(self, x: Vector) -> Floats:
         self.equations.partitions.flush()
         self.sites.rest()
         return self.equations.whole(x)
 
-    def attempt(self, work: Callable[[], Outcome]) -> Outcome:
-        """If a worker is lost, places the partitions anew and repeats the work."""
+    def attempt(self, work: Callable[[], Outcome], solving: bool = False) -> Outcome:
+        """If a worker is lost, places the partitions anew and repeats the work. Unless that is
+        `solving` them, equations with limits are those at the mode."""
         equations, first = self.equations, self.equations.passes
         furthest, losses = first, 0
         while losses < MOST_LOSSES:
@@ -79,8 +85,11 @@ class Partitioned:
                 if not self.placed:
                     equations.settle()
                     release_freed()
-                    self.placed = True
-                return work()
+                    self.placed, self.at_mode = True, False
+                if equations.model.design.limits and not (solving or self.at_mode):
+                    self._find_mode()
+                outcome, self.at_mode = work(), True
+                return outcome
             except PartitionsLostError:
                 losses = 1 if equations.passes > furthest else losses + 1
                 furthest = max(furthest, equations.passes)
@@ -91,6 +100,15 @@ class Partitioned:
             "logs; if they ran out of memory, give them more, or lower --chunk-rows."
         )
 
+    def _find_mode(self) -> None:
+        solver, x = (
+            start_solver(self.equations, Settings(), self.times, None),
+            self.equations.vector(),
+        )
+        if failure := solve_model(solver, x, MAX_PASSES, Spectrum(), lambda _: None).failure:
+            raise NotConvergedError(f"Did not converge: {failure}. Nothing was published.")
+        self.equations.drop(x)
+
 
 @contextmanager
 def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Iterator[Partitioned]:
@@ -100,7 +118,8 @@ def partitioned(job: Job, data: Data, system: System, vectors: int = 0) -> Itera
         footprints, when = _survey_chunks(job, data, system, chunks)
         most = max(_ANIMALS_PER_RECORD * data.chunk_rows, len(model.pedigree) // _MOST_PARTITIONS)
         release_freed()
-        layout = lay_out(model, footprints, most, threads, partial(hold, job))
+        all_sires = job.model.spec.genetic.sire_model
+        layout = lay_out(model, footprints, most, threads, partial(hold, job), all_sires)
         trunk = len(layout.trunk_rows)
         log.info("%d partition(s), and a trunk of %s rows", len(layout), f"{trunk:,}")
         others = sum(block.levels for block in model.blocks[1:])

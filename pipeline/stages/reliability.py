@@ -23,6 +23,7 @@ from canonblup.solvers.pedigree.inbreeding import inbreeding
 from canonblup.solvers.reliability.approximate import approximate_errors
 from canonblup.solvers.reliability.genomic import add_genotypes
 from canonblup.solvers.reliability.simulation import correct, mean_squares
+from canonblup.stages.curvature import Curvature
 from canonblup.stages.partition import Partitioned, partitioned
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.data import Data, count_levels, sample_records
@@ -38,8 +39,11 @@ _FILLED = 30  # records for each equation of the fixed effects, from which they 
 _EXACT_INSTEAD = "Use --reliability exact, if memory allows."
 
 
-def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
-    """Columns by row. Refuses before it allocates what the budget cannot hold."""
+def exact(
+    job: Job, data: Data, given: Covariances, curvature: Curvature | None = None
+) -> dict[str, Floats]:
+    """Columns by row. Refuses before it allocates what the budget cannot hold. A model with limits
+    needs its `curvature`."""
     from canonblup.solvers.reliability.exact import exact_errors
     from canonblup.solvers.sparse.equations import SparseEquations
     from canonblup.stages.prepare.sparse_terms import assembly_bytes, read_terms
@@ -53,7 +57,8 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
     assembly = assembly_bytes(job.model, data)
     require(assembly, "at least ")
     data, given = without_groups(job, data, _unsplit(given))
-    system, terms = read_terms(job, data, given)
+    system, terms = read_terms(job, data, given, curvature.added if curvature else None)
+    terms = (terms[0], *curvature.joined(*terms[1:])) if curvature else terms
     outputs = _outputs(job.model, system)
     if not outputs.any():
         return _columns(job.model, data, outputs, None)
@@ -75,6 +80,12 @@ def exact(job: Job, data: Data, given: Covariances) -> dict[str, Floats]:
             f"weight that is out of proportion. {APPROXIMATE_INSTEAD}."
         ) from error
     return _columns(job.model, data, outputs, errors)
+
+
+def needs_exact(job: Job, data: Data) -> bool:
+    """Whether exact figures are wanted, or serve to check the approximation."""
+    method = job.options.reliability
+    return method == "exact" or (method == "approximate" and len(data.animals) < _MANY)
 
 
 def vectors_needed(job: Job, data: Data) -> int:
@@ -103,6 +114,7 @@ def _is_checked(model: ModelFile, data: Data) -> bool:
     return len(data.animals) >= _MANY and bool(
         len(data.animals) < _LARGE
         or model.maternal
+        or model.limited
         or model.spec.genetic.sire_model
         or any(effect is not model.permanent for effect in model.random)
         or fixed * _FILLED > data.census.records
@@ -172,12 +184,14 @@ def _warn_of_corrections(job: Job, changes: Floats) -> None:
         )
 
 
-def check_against_exact(job: Job, data: Data, given: Covariances, found: dict[str, Floats]) -> None:
+def check_against_exact(
+    job: Job, data: Data, given: Covariances, found: dict[str, Floats], curvature: Curvature | None
+) -> None:
     """Where there are too few animals for the approximation's promise, exact figures are cheap."""
     if len(data.animals) >= _MANY:
         return
     try:
-        right, job.factor_bytes = exact(job, data, given), None
+        right, job.factor_bytes = exact(job, data, given, curvature), None
     except InputError:
         job.warn(
             f"Approximate reliabilities of fewer than {_MANY:,} animals can be poor, and these "

@@ -43,6 +43,7 @@ class Ending:
     residual: float = 0.0
     stiff: bool = False  # whether some records outweigh their animals' prior by far
     diverged: bool = False  # whether the solutions are worse than zero
+    unbounded: tuple[int, int] | None = None  # the block and the row of a level without a solution
     history: list[Round] = field(default_factory=list)
     eliminated: Eliminated = field(default_factory=Eliminated)
 
@@ -51,14 +52,27 @@ class Solver:
     """One pass prepares it for any number of solves."""
 
     def __init__(
-        self, equations: Equations, settings: Settings, times: Times, start: Vector | None = None
+        self,
+        equations: Equations,
+        settings: Settings,
+        times: Times,
+        start: Vector | None = None,
+        anew: bool = False,
     ) -> None:
-        """`start` is that of the solve for the records, if it is not zero."""
-        self.equations, self._settings = equations, settings
-        scheme = methods.scheme(equations.model, settings.method, settings.fixed_apart)
-        self._first = survey(equations, start, scheme, times)
-        self._gradient: Vector | None = self._first.gradient
-        self._solver = self._first.preconditioner
+        """`start` is that of the solve for the records, if it is not zero. `anew` is as for
+        `Equations.gradient`."""
+        self.equations, self._settings, self._times = equations, settings, times
+        self.survey(start, anew)
+
+    def survey(self, start: Vector | None, anew: bool) -> float:
+        """That pass. An outer loop may repeat it. Returns what `Equations.gradient` does."""
+        model, settings = self.equations.model, self._settings
+        scheme = methods.scheme(model, settings.method, settings.fixed_apart)
+        found = survey(self.equations, start, scheme, self._times, anew)
+        self._gradient: Vector | None = found.gradient
+        self._solver, self.passes = found.preconditioner, found.preconditioner.passes
+        self.norm = found.right_norm or np.inf  # of the records' right-hand side
+        return found.move
 
     def solve(
         self,
@@ -88,50 +102,67 @@ class Solver:
     def _residual(self, gradient: Vector, norm: float) -> float:
         return float(np.sqrt(self.equations.dots((gradient, gradient))[0]) / norm)
 
-    def _gradient_at(self, x: Vector) -> Vector:
+    def residual(self, gradient: Vector) -> float:
+        """Relative, for the records."""
+        return self._residual(gradient, self.norm)
+
+    def gradient_at(self, x: Vector) -> Vector:
         """The survey's serves the first solve."""
         gradient, self._gradient = self._gradient, None
         if gradient is None:
             self.equations.gradient(x, gradient := self.equations.vector())
         return gradient
 
+    def rule(self) -> Rule:
+        """For the records."""
+        tolerance = self._settings.tolerance or (None if self.equations.model.inherited else 1e-9)
+        return Tolerance(tolerance) if tolerance else Promise(self._solver.stiffness, self.norm)
+
+    def has_ended(self, rule: Rule, updated: float, fresh: float, latest: Progress) -> bool:
+        """The residual that an iteration updates drifts from the true one, so only a fresh pass
+        may end the solve."""
+        drifted = fresh > 2 * updated + min(_DRIFT, _HARMLESS / self.norm)
+        return rule.met(fresh, _UNKNOWN if drifted else latest)
+
+    def stalled(self, ending: Ending) -> None:
+        ending.failure = "rounding error keeps the residual from falling further"
+        ending.stiff, ending.diverged = self._solver.stiffness > 1e6, not ending.residual <= 1
+
+    def pin(self, x: Vector) -> None:
+        """As `Coarse.pin`."""
+        self._solver.coarse.pin(x)
+
     def solve_records(
         self, x: Vector, most_passes: int, known: Spectrum, watch: Callable[[Round], None]
     ) -> Ending:
-        """The gradient that an iteration updates drifts from the true one, so only a fresh pass
-        may end the solve. An outer loop may call it again."""
-        equations, first, ending = self.equations, self._first, Ending()
-        gradient, norm = self._gradient_at(x), first.right_norm or np.inf
-        if not first.right_norm:
+        """Of a linear model."""
+        equations, ending, gradient, rule = (
+            self.equations,
+            Ending(),
+            self.gradient_at(x),
+            self.rule(),
+        )
+        if self.norm == np.inf:  # the absorbed effect explains the records
             equations.combine(0.0, x, 0.0, x)
-        tolerance = self._settings.tolerance or (None if equations.model.inherited else 1e-9)
-        rule: Rule = Tolerance(tolerance) if tolerance else Promise(self._solver.stiffness, norm)
 
         def note(latest: Round) -> None:
             ending.history.append(latest)
             watch(latest)
 
-        ending.residual = self._residual(gradient, norm)
-        while True:
+        ending.residual = self.residual(gradient)
+        while not ending.failure:
             before, ending.eliminated = ending.residual, Eliminated()
-            now, latest = self.solve(x, gradient, norm, rule, most_passes - 1, known, note)
+            now, latest = self.solve(x, gradient, self.norm, rule, most_passes - 1, known, note)
             if equations.passes < most_passes:
-                self._solver.coarse.pin(x)
+                self.pin(x)
                 equations.gradient(x, gradient, ending.eliminated)
-                ending.residual = self._residual(gradient, norm)
-                drifted = ending.residual > 2 * now + min(_DRIFT, _HARMLESS / norm)
-                if rule.met(ending.residual, _UNKNOWN if drifted else latest):
+                ending.residual = self.residual(gradient)
+                if self.has_ended(rule, now, ending.residual, latest):
                     break
-            if equations.passes + self._solver.passes + 2 > most_passes:
+            if equations.passes + self.passes + 2 > most_passes:
                 ending.failure = "the limit on passes was reached"
-                break
-            if not ending.residual < before / 2:
-                ending.failure = "rounding error keeps the residual from falling further"
-                ending.stiff, ending.diverged = (
-                    self._solver.stiffness > 1e6,
-                    not ending.residual <= 1,
-                )
-                break
+            elif not ending.residual < before / 2:
+                self.stalled(ending)
         equations.drop(gradient)
         return ending
 

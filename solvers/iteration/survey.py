@@ -12,6 +12,7 @@ from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.partitions.partition import Partition
 from canonblup.solvers.passes.chunk import Local
 from canonblup.solvers.passes.equations import Equations
+from canonblup.solvers.passes.linearising import linearise
 from canonblup.solvers.passes.quantities import Information, Vector
 
 _POOR = 0.9
@@ -23,14 +24,18 @@ class Survey:
     right_norm: float  # 0 if the absorbed effect explains the records
     gradient: Vector  # at the starting solutions
     preconditioner: Preconditioner
+    move: float  # as `Equations.gradient` returns it
 
 
-def survey(equations: Equations, start: Vector | None, scheme: Scheme, times: Times) -> Survey:
-    """A `start` of None is zero."""
-    coarse, sums = Coarse(equations, times), list[Any]([0.0, 0.0, 0.0])
+def survey(
+    equations: Equations, start: Vector | None, scheme: Scheme, times: Times, anew: bool
+) -> Survey:
+    """A `start` of None is zero. `anew` is as for `Equations.gradient`."""
+    coarse, sums, moves = Coarse(equations, times), list[Any]([0.0, 0.0, 0.0]), list[float]()
 
-    def add(outcome: tuple[Floats, Floats, float]) -> None:
-        sums[:] = (total + part for total, part in zip(sums, outcome, strict=True))
+    def add(outcome: tuple[Floats, Floats, float, float]) -> None:
+        sums[:] = (total + part for total, part in zip(sums, outcome[:3], strict=True))
+        moves.append(outcome[3])
 
     at_zero = equations.vector()
     gradient = equations.vector() if start else at_zero
@@ -40,7 +45,7 @@ def survey(equations: Equations, start: Vector | None, scheme: Scheme, times: Ti
         _work,
         [equations.express(start), coarse.smooth] if start else [coarse.smooth],
         [gradient, at_zero, Information()] if start else [at_zero, Information()],
-        lambda k: (scheme.view, coarse.directions(k)),
+        lambda k: (scheme.view, coarse.directions(k), anew),
         add,
     )
     preconditioner = Preconditioner(equations, scheme, coarse)
@@ -51,9 +56,10 @@ def survey(equations: Equations, start: Vector | None, scheme: Scheme, times: Ti
     coarse.factor(whole, absorbed)
     norm = np.sqrt(equations.dots((at_zero, at_zero))[0])
     if start:
-        _shrink_if_poor(equations, start, gradient, at_zero)
+        if not anew:  # such equations hold only near the start
+            _shrink_if_poor(equations, start, gradient, at_zero)
         equations.drop(at_zero)
-    return Survey(norm * (norm > _NOISE * np.sqrt(squares)), gradient, preconditioner)
+    return Survey(norm * (norm > _NOISE * np.sqrt(squares)), gradient, preconditioner, max(moves))
 
 
 def _shrink_if_poor(equations: Equations, start: Vector, gradient: Vector, at_zero: Vector) -> None:
@@ -65,12 +71,13 @@ def _shrink_if_poor(equations: Equations, start: Vector, gradient: Vector, at_ze
         equations.combine(0.0, start, factor, start)
 
 
-def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats, Floats, float]]:
-    *start, smooth, view, directions = given
-    model, chunk, values = partition.model, partition.chunk, partition.values
-    observations = partition.observations
-    zero = Vector("").form(model).zeros(*chunk.rows)
-    gradients = [observations.gradient(x, values)[0] for x in (*start, zero)]
+def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Any, ...]]:
+    *start, smooth, view, directions, anew = given
+    model = partition.model
+    zero = Vector("").form(model).zeros(*partition.chunk.rows)
+    move = linearise(partition, start[0] if start else zero) if anew else 0.0
+    observations, chunk, values = partition.observations, partition.chunk, partition.values
+    gradients = [observations.real_gradient(x, values)[0] for x in (*start, zero)]
     weight = chunk.records.weight
     squares = np.einsum("ij,ij->i", values, values) * (weight**2 if len(weight) else 1.0)
     partition.forget_values()
@@ -78,4 +85,5 @@ def _work(partition: Partition, *given: Any) -> tuple[list[Local], tuple[Floats,
     return [*gradients, observations.information(model, view, foreign, others=True)], (
         *observations.coarse(model, directions, smooth),
         float(squares.sum()),
+        move,
     )

@@ -8,6 +8,8 @@ import numpy as np
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.curves import Columns, Curve
 
+EXTERNAL = "external"  # the column with the source of a record that stands for an external proof
+
 
 @dataclass(frozen=True)
 class Power:
@@ -85,14 +87,32 @@ class Coefficient:
     curve: Curve | None = None
     number: int = 0
     unless: str | None = None  # it is 0 in the records that have a level in this column
+    external: float | None = None  # its value in external proofs, where that is another
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*(self.curve.columns if self.curve else ()), *filter(None, [self.unless]))
+        others = self.unless, None if self.external is None else EXTERNAL
+        return (*(self.curve.columns if self.curve else ()), *filter(None, others))
 
     def __call__(self, columns: Columns, codes: Ints) -> Floats:
         values = self.curve(columns)[:, self.number] if self.curve else np.ones(len(codes))
-        return values * (columns[self.unless] < 0) if self.unless else values
+        values = values * (columns[self.unless] < 0) if self.unless else values
+        if self.external is None:
+            return values
+        return np.where(columns[EXTERNAL] < 0, values, self.external)
 
 
-Covariate = Power | Combination | Coefficient
+@dataclass(frozen=True)
+class Bound:
+    """The lower or the upper threshold of a record's category. Its covariate depends on the fitted
+    values, so each step of Newton's method sets it anew."""
+
+    trait: int
+    upper: bool
+    columns: tuple[str, ...] = ()
+
+    def __call__(self, columns: Columns, codes: Ints) -> Floats:
+        return np.zeros(len(codes))
+
+
+Covariate = Power | Combination | Coefficient | Bound

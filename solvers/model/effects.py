@@ -21,12 +21,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats, Ints, Width, width_of
-from canonblup.solvers.model.covariates import Coefficient, Covariate
+from canonblup.solvers.model.covariates import Bound, Coefficient, Covariate
 from canonblup.solvers.model.priors import Genetic, Owner, Prior
 from canonblup.solvers.model.residual import Classes, Residual
 from canonblup.solvers.pedigree.relationship import Pedigree
@@ -43,6 +43,7 @@ class Slot:
     column: str | None  # the chunks' column of codes; None for a single level
     covariate: Covariate | None = None
     per_record: bool = False  # a level for each record, scaled by 1 / sqrt(weight)
+    external: bool = False  # whether external proofs have a level in it
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,15 @@ class Term:
         return 0.5 if self.whose == "parents" else 1.0
 
 
+class Limit(NamedTuple):
+    """A trait of which a record may tell only limits."""
+
+    trait: int
+    column: str  # of its category, or of 0 where it is censored; -1 where it has no limits
+    # Of the categories, less the trait's mean. The solutions are added to all but the first.
+    thresholds: Floats | None
+
+
 @dataclass(frozen=True)
 class Design:
     """All that it takes to turn a chunk's columns into arrays for the pass."""
@@ -84,6 +94,7 @@ class Design:
     basis: tuple[Coefficient, ...] = ()  # of the animals' slot; empty for just 1
     classes: Classes | None = None  # of the residual
     scaled: bool = False  # whether a record's weight differs between its traits
+    limits: tuple[Limit, ...] = ()
 
     @property
     def traits(self) -> int:
@@ -166,6 +177,12 @@ class Model:
         """The same structure for other covariances. There is a loading for each term."""
         terms = (replace(term, loading=of) for term, of in zip(self.terms, loadings, strict=True))
         return replace(self, terms=tuple(terms), residual=residual)
+
+    @property
+    def thresholds(self) -> dict[int, int]:
+        """By trait, the block of its free thresholds."""
+        bounds = ((self.design.slots[term.slot].covariate, term.block) for term in self.terms)
+        return {of.trait: block for of, block in bounds if isinstance(of, Bound)}
 
     def term_of(self, slot: int) -> Term:
         return next(term for term in self.terms if term.slot == slot)

@@ -111,10 +111,11 @@ def lay_out(
     most_rows: int,
     threads: Threads,
     hold: Callable[[Ints], Ints],
+    all_sires: bool = False,
 ) -> Layout:
     """There is a partition for each chunk, and more if the animals exceed `most_rows` for each.
-    `hold` may move the arrays by animal out of memory."""
-    pedigree, trunk = model.pedigree, _trunk(model)
+    `hold` may move the arrays by animal out of memory. In a sire model they are `all_sires`."""
+    pedigree, trunk = model.pedigree, _trunk(model) | all_sires
     line = np.full(len(pedigree) + 1, _TRUNK, np.int32)  # the last is for no row
     sizes = np.zeros(len(pedigree) - int(np.count_nonzero(trunk)), np.int32)
     sizes = sizes[: _lines(pedigree.dam, trunk, line, sizes)].copy()

@@ -22,7 +22,7 @@ class Key(Generic[Value]):
     name: str
 
 
-_VALUES = Key[Floats]("values")
+VALUES = Key[Floats]("values")
 _FEW_TRAITS = 8
 
 
@@ -76,16 +76,17 @@ class Partition:
 
     @property
     def values(self) -> Floats:
-        """The records, on the canonical scale. They are read again after `forget_values`."""
-        if _VALUES not in self:
+        """The records, on the canonical scale. They are read again after `forget_values`, unless
+        they are working values."""
+        if VALUES not in self:
             model = self.model
-            self[_VALUES] = values_of(model.design, self.columns) @ model.residual.transform.T
-        return self[_VALUES]
+            self[VALUES] = values_of(model.design, self.columns) @ model.residual.transform.T
+        return self[VALUES]
 
     def forget_values(self) -> None:
         """For a pass after which they are not needed soon. Those of few traits take little room."""
-        if self.model.design.traits > _FEW_TRAITS:
-            self.drop(_VALUES)
+        if self.model.design.traits > _FEW_TRAITS and not self.model.design.limits:
+            self.drop(VALUES)
 
     def __contains__(self, key: Key[Any]) -> bool:
         return key.name in self._held

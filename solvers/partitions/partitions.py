@@ -52,7 +52,8 @@ class Exchange(NamedTuple):
 
 
 class Sites(Protocol):
-    """Where the partitions are: on this machine's threads, or on a cluster's workers."""
+    """Where the partitions are: on this machine's threads, or on a cluster's workers. See
+    `LocalSites` and `ClusterSites` in the engine."""
 
     @property
     def threads(self) -> int: ...
@@ -89,7 +90,7 @@ class Partitions:
 
     def add_to_trunk(self, rows: Rows, function: Callable[..., Sums], *arguments: Any) -> list[Any]:
         """The list is filled with the further outcomes."""
-        total, rests = np.zeros_like(rows), []
+        total, rests = np.zeros(rows.shape, rows.dtype), []  # untouched pages cost nothing
 
         def receive(k: int, sums: Sums) -> None:
             put_rows(sums.rows, sums.at, True, total)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from canonblup.solvers.kernels.compiled import Floats, Ints, Width, width_of
 from canonblup.solvers.kernels.numbering import number
+from canonblup.solvers.model.covariates import EXTERNAL
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Design, Slot
 
@@ -27,6 +28,7 @@ class Extent(NamedTuple):
     rows: int
     whole_levels: bool  # it is sorted by the absorbed effect, and splits no level
     first_record: int
+    is_external: bool = False  # whether its records stand for external proofs
 
 
 class Local(NamedTuple):
@@ -88,6 +90,7 @@ class Chunk:
     records: Records
     kinds: Kinds
     absorbed: Ints  # the codes of the levels that it eliminates
+    is_external: bool
 
 
 def code_columns(design: Design) -> list[str]:
@@ -131,7 +134,12 @@ def trait_scales(design: Design, columns: Columns) -> Floats:
 
 def _codes(slot: Slot, columns: Columns) -> Ints:
     name = "record" if slot.per_record else slot.column
-    return np.array(columns[name], np.int32) if name else np.zeros(len(columns["animal"]), np.int32)
+    codes = (
+        np.array(columns[name], np.int32) if name else np.zeros(len(columns["animal"]), np.int32)
+    )
+    if EXTERNAL in columns and not slot.external:
+        codes[columns[EXTERNAL] >= 0] = -1
+    return codes
 
 
 def observations(design: Design, columns: Columns) -> Floats:
@@ -189,7 +197,7 @@ def decode(
     records = Records(codes, covariates, kind, weight, bounds, basis)
     widths = Widths(design.width, width_of(design.span, design.unrolled))
     local = len(footprint.touched[ANIMALS]), starts[-1]
-    return Chunk(local, widths, slots, records, kinds, absorbed)
+    return Chunk(local, widths, slots, records, kinds, absorbed, extent.is_external)
 
 
 def _duplicated(design: Design, columns: Columns, first_record: int) -> Columns:

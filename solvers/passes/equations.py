@@ -20,6 +20,7 @@ from canonblup.solvers.partitions.partitions import Exchange, Lent, Partitions, 
 from canonblup.solvers.passes import steps
 from canonblup.solvers.passes.chunk import Extent, Local
 from canonblup.solvers.passes.coupled import Coupled
+from canonblup.solvers.passes.linearising import linearise
 from canonblup.solvers.passes.quantities import Added, Read, Vector
 
 
@@ -212,19 +213,23 @@ class Equations:
             for pair, of_prior, of_pass in zip(pairs, of_priors, of_records, strict=True)
         ]
 
-    def gradient(self, x: Vector, out: Vector, eliminated: Eliminated | None = None) -> None:
-        """out = C x - r, the residual of the equations with its sign changed."""
+    def gradient(
+        self, x: Vector, out: Vector, eliminated: Eliminated | None = None, anew: bool = False
+    ) -> float:
+        """out = C x - r, the residual of the equations with its sign changed. If they are made
+        `anew` at x for a step of Newton's method, it returns what `linearise` does."""
         model, wanted = self.model, eliminated is not None
         seen = self.express(x)
         self.prior(x, out)
-        outcomes = self.run(_gradient, [seen], [out], lambda _: (wanted,))
+        outcomes = self.run(_gradient, [seen], [out], lambda _: (wanted, anew))
         self.fold(x, out)
-        for footprint, outcome in zip(self.layout.footprints, outcomes, strict=True):
+        for footprint, (_, outcome) in zip(self.layout.footprints, outcomes, strict=True):
             if eliminated:
                 codes, absorbed, reduced, weighted = outcome
                 eliminated.absorbed.append((codes, absorbed @ model.residual.back.T))
                 weighted = -weighted @ model.residual.transform
                 eliminated.reduced.append((footprint.touched[ANIMALS][reduced], weighted))
+        return float(max(move for move, _ in outcomes))
 
 
 def _clear(partition: Partition, vector: Vector) -> None:
@@ -283,18 +288,17 @@ def _products(partition: Partition, *fitted: Local) -> tuple[list[Local], list[f
     ]
 
 
-def _gradient(partition: Partition, fitted: Local, eliminated: bool) -> tuple[list[Local], Any]:
+def _gradient(
+    partition: Partition, fitted: Local, eliminated: bool, anew: bool
+) -> tuple[list[Local], Any]:
+    move = linearise(partition, fitted) if anew else 0.0
     chunk = partition.chunk
-    out, absorbed = partition.observations.gradient(fitted, partition.values)
+    out, absorbed = partition.observations.real_gradient(fitted, partition.values)
     if not eliminated:
-        return [out], None
+        return [out], (move, None)
     partition.forget_values()
     rows, traits = np.empty(0, np.int32), absorbed.shape[1]
     if chunk.kinds.fraction.any():
         rows = chunk.records.codes[chunk.kinds.fraction[chunk.records.kind] > 0, ANIMALS]
-    return [out], (
-        chunk.absorbed,
-        absorbed[: len(chunk.absorbed)],
-        rows,
-        out.animals[rows, :traits],
-    )
+    found = chunk.absorbed, absorbed[: len(chunk.absorbed)], rows, out.animals[rows, :traits]
+    return [out], (move, found)

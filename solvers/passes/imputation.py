@@ -44,6 +44,32 @@ def gradient(
     return out, absorbed
 
 
+def fitted_values(widths: Widths, records: Records, solutions: Local) -> Floats:
+    """Z s, as records x canonical traits. It lacks the absorbed levels."""
+    out = np.zeros((len(records.kind), solutions.others.shape[1]))
+    _fitted(widths, records, solutions, out)
+    return out
+
+
+@kernel
+def _fitted(widths: Widths, records: Records, solutions: Local, out: Floats) -> None:
+    for i in range(len(out)):
+        _add_fitted(widths, records, solutions, i, row_of(out, i))
+
+
+@inline
+def _add_fitted(widths: Widths, records: Records, solutions: Local, i: int, out: Floats) -> None:
+    """Of record i."""
+    codes, covariates, _, _, _, basis = records
+    (animals, others), (width, span) = solutions, widths
+    row, plain = row_of(animals, codes[i, 0]), codes.shape[1] - covariates.shape[1]
+    for c in range(size(span)):
+        add_row(width, basis[i, c] if len(basis) else 1.0, pointer(row, c * size(width)), out)
+    for s in range(1, codes.shape[1]):
+        factor = 1.0 if s < plain else covariates[i, s - plain]
+        add_row(width, factor, row_of(others, codes[i, s]), out)
+
+
 @inline
 def _move_level(
     width: Width, absorption: Absorption, level: int, total: Floats, own: Floats, shift: Floats
@@ -79,7 +105,7 @@ def _pass(
     one level. `kept` gets h, as levels x traits, and W (Z s + h - y) unless its array is empty.
     """
     codes, covariates, kind, weight, bounds, basis = records
-    (animals, others), (animals_out, others_out), (width, span) = solutions, out, widths
+    (animals_out, others_out), (width, span) = out, widths
     (absorbed, each), t = kept, size(width)
     plain = codes.shape[1] - covariates.shape[1]
     misfit, weighted, total, shift = vector(width), vector(width), vector(width), vector(width)
@@ -92,17 +118,12 @@ def _pass(
             clear_row(width, misfit)
             if len(values):
                 set_row(width, -1.0, row_of(values, i), misfit)
-            row = row_of(animals, codes[i, 0])
-            for c in range(size(span)):
-                add_row(width, basis[i, c] if len(basis) else 1.0, pointer(row, c * t), misfit)
-            for s in range(1, codes.shape[1]):
-                factor = 1.0 if s < plain else covariates[i, s - plain]
-                add_row(width, factor, row_of(others, codes[i, s]), misfit)
+            _add_fitted(widths, records, solutions, i, misfit)
+            set_row(width, 1.0, misfit, row_of(misfits, i - start))
             weigh(width, precisions, kind[i], misfit, weighted)
             w = weight[i] if len(weight) else 1.0
             heaviest, lightest = max(heaviest, w), min(lightest, w)
             add_row(width, w, weighted, total)
-            set_row(width, 1.0, misfit, row_of(misfits, i - start))
 
         # The absorbed level takes its best value, given all other solutions.
         clear_row(width, own)

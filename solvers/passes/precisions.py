@@ -5,6 +5,9 @@ their tables would outweigh the records. Such a record takes the precision P of 
 has its gaps n imputed in each pass:
 
     W = P - P[:, n] inv(P[n, n]) P[n, :]
+
+A categorical or censored trait l is a gap in part. Within its limits it keeps a covariance V, which
+differs from record to record, and the precision becomes W - W[:, l] V W[l, :] (Louis 1982).
 """
 
 from typing import NamedTuple
@@ -27,7 +30,7 @@ from canonblup.solvers.kernels.compiled import (
 )
 from canonblup.solvers.kernels.matrices import add_combination
 from canonblup.solvers.kernels.narrow import NARROW
-from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, set_row
+from canonblup.solvers.kernels.rows import add_row, clear_row, row_dot, row_of, set_row
 from canonblup.solvers.kernels.vectors import realigned
 from canonblup.solvers.model.effects import Model
 from canonblup.solvers.passes.chunk import Chunk
@@ -36,7 +39,7 @@ _RARE = 4  # records of a kind in a chunk, for each trait
 
 
 class Precisions(NamedTuple):
-    """The tables are rows x traits x traits. With few traits, each kind has its own row."""
+    """The tables are rows x traits x traits. With few linear traits, each kind has a row."""
 
     row: Ints  # by kind
     gaps: Ints  # by kind, as bits: those that its row does not allow for
@@ -44,6 +47,9 @@ class Precisions(NamedTuple):
     canonical: Floats  # W on the canonical scale, which is I - J2 of the EM step
     identity: Flags  # by row: whether that is I
     mixed: Floats  # for the first rows, which are complete: with canonical columns only
+    limited: Ints  # the traits l
+    limited_columns: Floats  # each of them on the canonical scale, with a length of one residual SD
+    hidden: Floats  # by kind: V, in units of the residual SD; empty without such traits
 
 
 def precisions_of(chunk: Chunk, model: Model) -> Precisions:
@@ -62,7 +68,10 @@ def precisions_of(chunk: Chunk, model: Model) -> Precisions:
     canonical = realigned(congruence(back.T, observed))
     identity = np.abs(canonical - np.eye(t)).max(axis=(1, 2)) < 1e-13
     gaps, mixed = rare * (every - kinds.pattern), realigned(observed[: len(classes)] @ back)
-    return Precisions(row, gaps, observed, canonical, identity, mixed)
+    limited = np.array([limit.trait for limit in model.design.limits], np.int64)
+    columns = np.ascontiguousarray((residual.transform * residual.deviations).T[limited])
+    tables = observed, canonical, identity, mixed
+    return Precisions(row, gaps, *tables, limited, columns, np.empty((0, 0, 0)))
 
 
 def congruence(transform: Floats, matrices: Floats) -> Floats:
@@ -75,10 +84,26 @@ def congruence(transform: Floats, matrices: Floats) -> Floats:
 
 @inline
 def weigh(width: Width, precisions: Precisions, kind: int, x: Floats, out: Floats) -> None:
-    """out = W x, on the canonical scale."""
-    rows, gaps, observed, canonical, identity, mixed = precisions
-    t = size(width)
-    row = kind if t <= NARROW else rows[kind]
+    """out = W x, on the canonical scale. It may overwrite x."""
+    _weigh(width, precisions, kind, x, out)
+    if len(precisions.hidden):
+        columns, hidden = precisions.limited_columns, precisions.hidden
+        for a in range(len(columns)):
+            along = row_dot(width, row_of(columns, a), out)
+            for b in range(len(columns)):
+                add_row(width, -hidden[kind, a, b] * along, row_of(columns, b), x)
+        _weigh(width, precisions, kind, x, out)
+
+
+@inline
+def _row(width: Width, precisions: Precisions, kind: int) -> int:
+    return precisions.row[kind] if size(width) > NARROW or len(precisions.hidden) else kind
+
+
+@inline
+def _weigh(width: Width, precisions: Precisions, kind: int, x: Floats, out: Floats) -> None:
+    _, gaps, observed, canonical, identity, mixed, _, _, _ = precisions
+    t, row = size(width), _row(width, precisions, kind)
     if t > NARROW and identity[row]:
         set_row(width, 1.0, x, out)
     else:
@@ -93,11 +118,28 @@ def weigh(width: Width, precisions: Precisions, kind: int, x: Floats, out: Float
 def expand(width: Width, precisions: Precisions, kind: int, weight: float, out: Floats) -> None:
     """out = weight W, in units of the residual SD. It is exactly 0 for a missing trait."""
     t = size(width)
-    table = pointer(precisions.observed, (kind if t <= NARROW else precisions.row[kind]) * t * t)
+    table = pointer(precisions.observed, _row(width, precisions, kind) * t * t)
     for a in range(t * t):
         out[a] = weight * table[a]
     if t > NARROW and precisions.gaps[kind]:
         _leave_out(t, precisions.gaps[kind], out)
+    if len(precisions.hidden):
+        _hide(width, precisions.limited, precisions.hidden, kind, weight, out)
+
+
+@routine
+def _hide(
+    width: Width, limited: Ints, hidden: Floats, kind: int, weight: float, matrix: Floats
+) -> None:
+    t, rows, half = size(width), square(width), vector(width)
+    for k, j in enumerate(limited):
+        set_row(width, 1.0, pointer(matrix, j * t), pointer(rows, k * t))
+    for k in range(len(limited)):
+        clear_row(width, half)
+        for n in range(len(limited)):
+            add_row(width, hidden[kind, k, n] / weight, pointer(rows, n * t), half)
+        for a in range(t):
+            add_row(width, -rows[k * t + a], half, pointer(matrix, a * t))
 
 
 @routine

@@ -27,9 +27,8 @@ from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.kernels.vectors import put_rows
 from canonblup.solvers.model.curves import Columns
 from canonblup.solvers.model.effects import ANIMALS, Model
-from canonblup.solvers.model.residual import unscaled
 from canonblup.solvers.partitions.partition import Key, Partition
-from canonblup.solvers.passes.chunk import Chunk, Local, basis_values, incidence
+from canonblup.solvers.passes.chunk import Local, basis_values, incidence
 from canonblup.solvers.passes.equations import Equations
 from canonblup.solvers.passes.links import Links
 from canonblup.solvers.passes.quantities import Form
@@ -48,7 +47,6 @@ _CELL_COPIES = 4  # that sorting and merging hold at once
 class _Effects:
     """`prior`, `blur` and `covered` are by slot."""
 
-    residuals: Floats  # by class
     variance: Floats  # of all random effects together
     prior: Floats  # precision
     blur: Floats  # the variance of the other random effects, which hides the slot's levels
@@ -210,7 +208,6 @@ def _beyond_animals(equations: Equations, k: int) -> Links:
 
 def _effects(model: Model, sample: Columns) -> _Effects:
     design, t = model.design, len(model.design.means)
-    deviation = model.residual.deviations
     absorbed = model.term_of(design.absorbed).loading.any(axis=1) if design.absorbed else False
     variance, prior = np.zeros((2, len(design.slots), t, t))
     covered = np.zeros(len(design.slots), np.bool_)
@@ -230,7 +227,6 @@ def _effects(model: Model, sample: Columns) -> _Effects:
             variance[term.slot] += covariance * (1.0 if entries is None else np.mean(entries**2))
         prior[term.slot] = np.linalg.inv(covariance + _LEAST_VARIANCE * np.eye(t))
     return _Effects(
-        model.residual.covariances / np.outer(deviation, deviation),
         variance.sum(axis=0),
         prior,
         variance.sum(axis=0) - variance,
@@ -248,8 +244,9 @@ class _Run(NamedTuple):
     bounds: Ints
 
 
-def _runs(effects: _Effects, chunk: Chunk) -> Iterator[_Run]:
+def _runs(effects: _Effects, partition: Partition) -> Iterator[_Run]:
     """Of whole absorbed levels. With many traits, nearly every record may be a kind of its own."""
+    chunk = partition.chunk
     t, bounds, kind = len(effects.variance), chunk.records.bounds, chunk.records.kind
     # All fixed effects have the same blur, and so share the first view.
     random = [s for s in chunk.slots[1:] if np.any(effects.blur[s] != effects.variance)]
@@ -262,7 +259,7 @@ def _runs(effects: _Effects, chunk: Chunk) -> Iterator[_Run]:
         at, local = slice(bounds[first], bounds[last]), np.empty_like(kind)
         among, local[at] = number(kind[at], 0)
         kinds = chunk.kinds.at(among)
-        residual = unscaled(effects.residuals[kinds.residual_class], kinds.scales)
+        residual = partition.observations.residuals(partition.model, among)
         precision = (residual[:, None] + blurs).reshape(len(among), len(blurs), -1)
         absorption.invert_observed(chunk.widths.traits, kinds.pattern, precision)
         codes, covariates, _, weight, _, basis = chunk.records
@@ -277,7 +274,7 @@ def _chunk_totals(partition: Partition, effects: _Effects, kin: Ints) -> tuple[F
     totals = np.zeros((chunk.rows[1], effects.variance.size + 2))
     only = np.full((chunk.rows[1], KIN), UNSEEN, np.int32)
     covered = effects.covered[list(chunk.slots)] & (len(chunk.absorbed) > 0)
-    for records, _, bounds in _runs(effects, chunk):
+    for records, _, bounds in _runs(effects, partition):
         absorption.add_totals(chunk.widths.traits, records, bounds, covered, kin, totals, only)
     return totals, only
 
@@ -297,7 +294,7 @@ def _chunk_cells(
     )
     prior = effects.prior[[effects.absorbed, *chunk.slots[1:]]].reshape(len(chunk.slots), -1)
     scratch = np.zeros((KIN, animals + 1)), np.zeros(animals)
-    for records, residuals, bounds in _runs(effects, chunk):
+    for records, residuals, bounds in _runs(effects, partition):
         absorption.add_information(
             chunk.widths.traits,
             records._replace(basis=functions),

@@ -16,15 +16,17 @@ from canonblup.job.job import Job, inputs, open_job, table_source
 from canonblup.job.options import Options
 from canonblup.stages.findings.pedigree import remarks_on_pedigree, warn_of_pedigree
 from canonblup.stages.findings.records import warn_of_records
-from canonblup.stages.ingest.codebook import Codebooks
+from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
+from canonblup.stages.ingest.external import read_external
 from canonblup.stages.ingest.genotypes import ingest_genotypes
 from canonblup.stages.ingest.inspection import Inspection, report_message
 from canonblup.stages.ingest.parts import ingest
 from canonblup.stages.ingest.pedigree import PedigreeCleaner
 from canonblup.stages.ingest.records import RecordCleaner
+from canonblup.stages.prepare.base import base_animals
 from canonblup.stages.prepare.census import take_census
 from canonblup.stages.prepare.curves import fix_curves, read_curves
-from canonblup.stages.prepare.data import base_animals
+from canonblup.stages.prepare.extremes import set_extremes_aside
 from canonblup.stages.prepare.genotypes import control_genotypes, relate
 from canonblup.stages.prepare.outsiders import admit_recorded
 from canonblup.stages.prepare.pedigree import prepare_pedigree
@@ -104,6 +106,7 @@ def _inspect(job: Inspection) -> tuple[Figures, list[Fault]]:
     with job.stage("records"):
         if "records" not in job.unread or any(part.file.rows for part in parts):
             try:
+                parts, _ = set_extremes_aside(job, books, records, parts)
                 census = take_census(job, books, parts, records.book_of)
             except InputError as error:
                 report_message(job, str(error))
@@ -111,6 +114,10 @@ def _inspect(job: Inspection) -> tuple[Figures, list[Fault]]:
             base_animals(job, books, animals, pedigree.attributes)
             if census:
                 animals, row_of = admit_recorded(job, books, animals, parts, census)
+                try:
+                    read_external(job, books[ANIMAL_BOOK], row_of, len(animals.groups))
+                except InputError as error:
+                    report_message(job, str(error))
                 try:
                     animals, passed = control_genotypes(job, books, batches, animals, row_of)
                     if passed or not job.model.spec.genotypes:

@@ -10,12 +10,16 @@ from canonblup.job.job import Job
 from canonblup.job.memory import release_freed
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages import reliability
+from canonblup.stages.curvature import gather_curvature
+from canonblup.stages.details import Details, detail_tables, sire_table, work_out_details
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.data import Data, prepare
+from canonblup.stages.prepare.external import with_external
 from canonblup.stages.prepare.system import System, build_system
 from canonblup.stages.publish.animals import animal_values
+from canonblup.stages.publish.categories import category_facts
 from canonblup.stages.publish.effects import effect_tables
 from canonblup.stages.publish.fixed import fixed_estimates
 from canonblup.stages.publish.listing import list_animals
@@ -23,15 +27,15 @@ from canonblup.stages.publish.markers import genotype_facts, genotype_overview, 
 from canonblup.stages.publish.outputs import data_counts
 from canonblup.stages.publish.overview import overview
 from canonblup.stages.publish.problems import write_problems
-from canonblup.stages.solve.stage import Solved, solve
+from canonblup.stages.solve.stage import Solved, saved_solutions, solve
 
 
 def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
     """The result, whose files have the output tables' names as roles, and the records it used."""
     model, store = job.model, job.store
     job.warn(*given.warnings)
-    data = prepare(job)
-    system, solved, reliabilities = _evaluate(job, data, given, problem)
+    data = with_external(job, prepare(job), given)
+    system, solved, reliabilities, details = _evaluate(job, data, given, problem)
     with job.stage("publish"):
         solutions = solved.solutions
         values = animal_values(job, data, system, solutions)
@@ -44,6 +48,10 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         release_freed()
         markers = marker_table(genotypes, system, solutions, values) if genotypes else None
         files += [] if markers is None else [store.write("markers", [markers.to_arrow()])]
+        if details:
+            sires = sire_table(data, details, model.genetic_outputs)
+            files += [store.write("details", detail_tables(job, data, details, values.scale))]
+            files += [store.write("sires", [sires])]
         digest = overview(job, data, values, listing, fixed) | genotype_overview(job, data, markers)
         of_genotypes = genotype_facts(data, values)
         job.scratch.clear()
@@ -59,6 +67,8 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         "relative_residual": solved.ending.residual,
         "genetic_sd": values.scale.deviations,
         **of_genotypes,
+        **category_facts(model, data, solved.categories),
+        **({"heritabilities": details.heritabilities} if details else {}),
         "start": solved.start,
         "engine": solved.engine,
         "options": job.options.deciding(),
@@ -88,10 +98,10 @@ def _records_used(model: ModelFile, data: Data) -> Entry:
 
 def _evaluate(
     job: Job, data: Data, given: Covariances, problem: str
-) -> tuple[System, Solved, dict[str, Floats]]:
-    """The solutions, and the reliabilities if they are wanted."""
-    method, columns = job.options.reliability, {}
-    if method == "exact":
+) -> tuple[System, Solved, dict[str, Floats], Details | None]:
+    """The solutions, and the reliabilities and the details if they are wanted."""
+    method, columns, details, curvature = job.options.reliability, {}, None, None
+    if method == "exact" and not job.model.limited:
         # First, so that a refusal costs no solve, and the factor has all the memory.
         with job.stage("reliability"):
             columns = reliability.exact(job, data, given)
@@ -103,15 +113,25 @@ def _evaluate(
             parts = reading.enter_context(partitioned(job, data, system, vectors))
         with job.stage("solve"):
             solved = solve(job, data, system, parts, problem)
+        if job.options.details:
+            with job.stage("details"):
+                saved = saved_solutions(job, data, system, parts, problem)
+                details = work_out_details(job, data, system, parts, saved)
+        if job.model.limited and reliability.needs_exact(job, data):
+            with job.stage("reliability"):
+                curvature = gather_curvature(parts)
         if reliability.shares_passes(job, data):
             with job.stage("reliability"):
                 release_freed()
                 columns = reliability.approximate(job, data, system, parts)
     del parts
     release_freed()
+    if method == "exact" and curvature:
+        with job.stage("reliability"):
+            columns = reliability.exact(job, data, given, curvature)
     if method == "approximate":
         with job.stage("reliability"):
             columns = columns or reliability.approximate_apart(job, data, given)
-            reliability.check_against_exact(job, data, given, columns)
+            reliability.check_against_exact(job, data, given, columns, curvature)
             release_freed()
-    return system, solved, columns
+    return system, solved, columns, details

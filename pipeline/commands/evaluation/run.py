@@ -39,6 +39,8 @@ class Evaluation:
     problems: "pl.DataFrame"
     summary: dict[str, Any]
     markers: "pl.DataFrame | None" = None  # with genotypes
+    details: "pl.DataFrame | None" = None  # if they were asked for
+    sires: "pl.DataFrame | None" = None  # likewise
 
 
 def run(
@@ -55,6 +57,7 @@ def run(
     reduced: bool = False,
     approximate: bool = False,
     reliability: Reliability | None = None,
+    details: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
     wait: float | None = None,
@@ -79,6 +82,7 @@ def run(
         reduced=reduced,
         approximate=approximate,
         reliability=reliability,
+        details=details,
         workers=workers,
         scheduler=scheduler,
         wait=wait,
@@ -90,11 +94,13 @@ def run(
     folder = None if out is None else Location.of(out)
     with open_job(file, options, None if store is None else Location.of(store), folder) as job:
         result, summary = evaluate(job, folder)
-        values, effects, problems = (
-            pl.DataFrame(job.store.table(result.of(role)[0])) for role in _TABLES
-        )
-        markers = next((pl.DataFrame(job.store.table(file)) for file in result.of("markers")), None)
-    return Evaluation(values, effects, problems, summary, markers)
+        tables = {name: pl.DataFrame(job.store.table(result.of(name)[0])) for name in _tables(job)}
+    return Evaluation(summary=summary, **tables)
+
+
+def _tables(job: Job) -> list[str]:
+    further = ["markers"] * bool(job.model.spec.genotypes)
+    return [*_TABLES, *further, *["details", "sires"] * job.options.details]
 
 
 def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
@@ -105,8 +111,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
 
         covariances(job.model, job.options)  # refuses before any work
     if out:
-        tables = [*_TABLES, *["markers"] * bool(job.model.spec.genotypes)]
-        refuse_foreign(out, file_names(tables, job.options.csv))
+        refuse_foreign(out, file_names(_tables(job), job.options.csv))
     job.gathers = job.options.reduced or job.model.spec.pedigree.group_variance == "fixed"
     if job.options.reliability == "exact":
         job.factored = "Exact reliabilities of", f"{APPROXIMATE_INSTEAD}, or raise --memory."

@@ -46,7 +46,7 @@ def outliers(
     faults, samples = [], list(scan(job, "sample", parts, [*steps], partial(_sample, steps)))
     for name, column in records.numeric.items():
         sample = np.concatenate([of_part.pop(column) for of_part in samples])
-        if len(sample) < _FEWEST:
+        if len(sample) < _FEWEST or name not in records.wanted.numbers:
             continue
         bulk = _Bulk.of(sample)
         gross = _gross_bounds(sample, bulk)

@@ -16,7 +16,7 @@ def warn_of_values(
 ) -> None:
     """Traits without values, and values or levels that may not be what was meant."""
     for j, trait in enumerate(job.model.traits):
-        if not census.moments[f"y{j}"].count:
+        if not (census.moments[f"y{j}"].count or job.model.spec.external):
             job.warn(f"{trait!r} has no observation; its values rest on the other traits alone.")
     codes: dict[tuple[str, float], tuple[int, str]] = {}
     for part in parts:

@@ -4,9 +4,12 @@ The columns are `row`, `animal`, `pattern` (a bit for each observed trait), `y0`
 NaN in the gaps, level codes `c0`, ... and covariates `x0`, .... A weighted record has `weight`,
 and `s0`, `s1`, ... if that differs by trait.
 `foster` and `grandsire` are the codes of the relatives that a record names. A plain mixed model has
-no animals, so all its records are of one that is never shown.
+no animals, so all its records are of one that is never shown. A categorical or censored trait j
+also has `kj`: its category from 0, or 0 if it is censored, and -1 where there is no such limit.
+With external proofs, `external` is -1, since those alone have a source.
 """
 
+from collections.abc import Mapping
 from dataclasses import astuple
 from functools import reduce
 from operator import or_
@@ -19,8 +22,10 @@ from canonblup.io.model.file import Effect, ModelFile
 from canonblup.io.tables.faults import EXAMPLES, Fault
 from canonblup.io.tables.reader import Batch, Wanted
 from canonblup.solvers.kernels.compiled import Floats, Ints
+from canonblup.solvers.model.covariates import EXTERNAL
 from canonblup.solvers.model.residual import observed
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, HIDDEN, book_name, combined
+from canonblup.stages.ingest.limits import Limits, limit_column
 from canonblup.stages.ingest.lookalikes import missing_codes
 from canonblup.stages.ingest.problems import problems
 from canonblup.stages.ingest.reading import Clean, animals_in, dated_columns
@@ -58,11 +63,13 @@ class RecordCleaner:
         )
         # The stored column of each trait and covariate.
         self.numeric = self.covariates | {name: f"y{j}" for j, name in enumerate(model.traits)}
-        weight = filter(None, model.weights)
+        weight, self._limits = filter(None, model.weights), Limits(model)
+        measured = [name for j, name in enumerate(model.traits) if j not in model.categories]
+        classes = {column for columns in others for column in columns} | self._limits.columns
         self.wanted = Wanted(
             ids=tuple(dict.fromkeys([*(name for (name,) in own), *self.relatives.values()])),
-            classes=tuple(sorted({column for columns in others for column in columns})),
-            numbers=tuple(dict.fromkeys([*model.traits, *covariates, *weight])),
+            classes=tuple(sorted(classes)),
+            numbers=tuple(dict.fromkeys([*measured, *covariates, *weight])),
             missing=tuple(self._spec.missing),
             unknown=model.unknown_animals,
         )
@@ -84,13 +91,16 @@ class RecordCleaner:
             astuple(self.wanted),
             (needs, curves, ranges, self.residual, self.relatives),
             self.book_of,
+            (model.categories, model.censoring, bool(model.spec.external)),
         )
 
     def clean(self, batch: Batch, file: str) -> Clean:
         traits, animal = self._model.traits, animals_in(batch, self._spec.animal)
+        faults: list[Fault] = []
+        observations, limits = self._limits.read(batch, file, faults)
         pattern = np.zeros(len(batch.rows), np.int64)
-        for j, name in enumerate(traits):
-            pattern |= (~np.isnan(batch.numbers[name])).astype(np.int64) << j
+        for j, values in enumerate(observations):
+            pattern |= (~np.isnan(values)).astype(np.int64) << j
         facts: dict[str, Any] = {"empty": int(np.count_nonzero(pattern == 0))}
         labels = {
             name: animal if name == "animal" else combined([batch.classes[c] for c in columns])
@@ -110,23 +120,26 @@ class RecordCleaner:
                 pattern &= ~lost
 
         used = pattern != 0
-        faults: list[Fault] = []
         columns: dict[str, Any] = {"row": batch.rows, "pattern": pattern}
-        for j, name in enumerate(traits):
-            values = batch.numbers[name]
+        for j, values in enumerate(observations):
             columns[f"y{j}"] = np.where(pattern >> j & 1, values, np.nan) if found else values
+        for j, codes in limits.items():
+            columns[limit_column(j)] = np.where(pattern >> j & 1, codes, np.int32(-1))
         columns |= {stored: batch.numbers[name] for name, stored in self.covariates.items()}
         if self._spec.weight:
             columns |= self._weights(batch, pattern, file, faults)
+        if self._model.spec.external:
+            columns.setdefault("weight", np.ones(len(pattern)))
+            columns[EXTERNAL] = np.full(len(pattern), -1, np.int32)
         if not used.all():
             columns = {name: column[used] for name, column in columns.items()}
             labels = {name: column.filter(used) for name, column in labels.items()}
-        facts["moments"] = {n: _moments(c) for n, c in columns.items() if n[0] in "xyw"}
-        facts["ranges"] = {stored: _range(columns[stored]) for stored in self.numeric.values()}
+        facts |= summarise(columns)
         facts["codes"] = [
             (name, code, int(np.count_nonzero(at)), int(columns["row"][at.argmax()]))
             for name, stored in self.numeric.items()
             if name not in self._curved  # a curve's range or its own zeros say what is meant
+            if name in self.wanted.numbers
             for code in missing_codes(columns[stored], name not in traits)
             for at in [columns[stored] == code]
         ]
@@ -192,6 +205,14 @@ class RecordCleaner:
             (np.isnan(batch.numbers[name]), mask, f"no value of the covariate {name!r}")
             for name, mask in numbers
         ]
+
+
+def summarise(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The facts of a part's traits, covariates and weights."""
+    return {
+        "moments": {name: _moments(of) for name, of in columns.items() if name[0] in "xyw"},
+        "ranges": {name: _range(of) for name, of in columns.items() if name[0] in "xy"},
+    }
 
 
 def _moments(values: Floats) -> tuple[int, float, float]:

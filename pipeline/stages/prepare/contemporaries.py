@@ -20,7 +20,7 @@ from canonblup.stages.prepare.pedigree import Animals
 Keys = NDArray[np.uint64]
 
 _FEW_LEVELS = 64  # of a fixed effect, which the coarse solve then takes
-_GROUP_RECORDS = 12  # on average; smaller levels, such as litters, are no contemporary groups
+GROUP_RECORDS = 12  # on average; smaller levels, such as litters, are no contemporary groups
 _PAIRS = 2000  # of dams and daughters
 _TELLING = 0.25  # of the pairs must agree beyond chance
 
@@ -32,7 +32,7 @@ def absorbed_effect(
     herd-years do herds. Approximate reliabilities need the fixed one."""
     classes = [effect for effect in job.model.fixed if effect.columns and effect.is_class]
     fixed = max(classes, key=lambda effect: levels[effect.name], default=None)
-    least, most = levels[fixed.name] if fixed else 0, census.records // _GROUP_RECORDS
+    least, most = levels[fixed.name] if fixed else 0, census.records // GROUP_RECORDS
     finer = [e for e in job.model.random if e.is_class and least < levels.get(e.name, 0) <= most]
     if job.options.reliability == "approximate":
         return fixed

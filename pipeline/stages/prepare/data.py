@@ -14,6 +14,7 @@ from canonblup.job.demand import require_for_stated_rows, require_memory
 from canonblup.job.job import Job
 from canonblup.job.memory import RUNTIME, format_size, release_freed
 from canonblup.solvers.kernels.compiled import Flags, Ints
+from canonblup.solvers.model.covariates import EXTERNAL
 from canonblup.solvers.model.curves import Columns, Curve
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.model.residual import Classes
@@ -32,6 +33,7 @@ from canonblup.stages.prepare.chunks import Levels, cut_chunks, default_chunk_ro
 from canonblup.stages.prepare.contemporaries import absorbed_effect, neighbours
 from canonblup.stages.prepare.covariates import Regression, scale_covariates
 from canonblup.stages.prepare.curves import FixedCurve, fix_curves, read_curves
+from canonblup.stages.prepare.extremes import Counts, set_extremes_aside
 from canonblup.stages.prepare.genotypes import Genotypes, control_genotypes, relate
 from canonblup.stages.prepare.outsiders import admit_recorded
 from canonblup.stages.prepare.pedigree import Animals, prepare_pedigree
@@ -53,6 +55,7 @@ class Data:
     base: Flags | None  # by row
     parts: list[Part]  # of the records
     census: Census
+    categories: dict[int, Counts]  # by categorical trait
     regressions: dict[str, list[Regression]]  # by effect
     curves: dict[str, Curve]
     fixed_curves: dict[str, list[FixedCurve]]  # by effect
@@ -61,6 +64,7 @@ class Data:
     chunk_rows: int
     chunks: list[ChunkFile]
     room: int  # bytes of the budget that the driver leaves free
+    sources: Effect | None = None  # their means, once external proofs are among the records
 
 
 def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
@@ -91,6 +95,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         release_freed()
         warn_of_pedigree(job, books, pedigree_parts, animals, pedigree.attributes)
         release_freed()
+        parts, categories = set_extremes_aside(job, books, records, parts)
         census = take_census(job, books, parts, records.book_of)
         animals, row_of = admit_recorded(job, books, animals, parts, census)
         row_of = hold(job, row_of)
@@ -139,6 +144,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         base,
         parts,
         census,
+        categories,
         regressions,
         curves,
         fixed_curves,
@@ -165,6 +171,7 @@ def sample_records(job: Job, data: Data) -> Columns:
     curves = [data.curves[e.curve] for e in (*model.random, *model.genetic) if e.curve]
     names = [name for curve in curves for name in curve.columns] + [*data.columns.relatives]
     names += [data.classes.column] if data.classes else []
+    names += [EXTERNAL] * bool(data.sources)
     if not names:
         return {}
     names += ["animal", "pattern", *filter(None, map(data.columns.column, model.random))]

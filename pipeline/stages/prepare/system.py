@@ -12,11 +12,19 @@ from canonblup.solvers.genomic.single_step import SingleStep
 from canonblup.solvers.iteration.coarse import room_for_levels
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.model.canonical import own_scale, root
-from canonblup.solvers.model.covariates import Coefficient, Combination, Covariate, Power
+from canonblup.solvers.model.covariates import (
+    EXTERNAL,
+    Bound,
+    Coefficient,
+    Combination,
+    Covariate,
+    Power,
+)
 from canonblup.solvers.model.effects import (
     ANIMALS,
     Block,
     Design,
+    Limit,
     Model,
     Slot,
     Term,
@@ -27,6 +35,7 @@ from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.model.priors import FIXED, RANDOM, Genetic, Prior
 from canonblup.solvers.model.residual import Residual
 from canonblup.solvers.pedigree.relationship import Pedigree
+from canonblup.stages.ingest.limits import limit_column
 from canonblup.stages.ingest.records import FOSTER, GRANDSIRE
 from canonblup.stages.prepare.covariances import Covariances
 from canonblup.stages.prepare.curves import column_weights
@@ -63,7 +72,7 @@ class System:
         return self.model.coupled[0]
 
     def block_of(self, effect: Effect) -> int:
-        """Of a random effect other than the permanent one."""
+        """Of an effect that has one block."""
         return next(b for b, source in self.sources.items() if source.effect is effect)
 
     def origin(self, file: ModelFile, data: Data) -> Floats | None:
@@ -81,9 +90,11 @@ class System:
         expressed = np.zeros((len(distinct), len(self.pedigree)), np.bool_)
         for flags, (effect, j) in zip(expressed, distinct, strict=True):
             rows = data.row_of[np.flatnonzero(seen["animal"] >> j & 1)]
-            rows = self.pedigree.dam[rows] if effect.suffix else rows
+            if effect.suffix:
+                rows = rows[:0] if GRANDSIRE in seen else self.pedigree.dam[rows]
             flags[rows[rows >= 0]] = True
-            if (named := FOSTER if effect.suffix else GRANDSIRE) in seen:
+            named = FOSTER if effect.suffix and FOSTER in seen else GRANDSIRE
+            if named in seen and bool(effect.suffix) == (j in file.maternal):
                 flags[data.row_of[np.flatnonzero(seen[named] >> j & 1)]] = True
         weights = self.groups.origin(self.pedigree, expressed)
         return None if weights is None else weights[[distinct.index(kind) for kind in kinds]]
@@ -128,20 +139,25 @@ class _Builder:
             self._add_term(Slot(None, per_record=True), len(self._blocks), loading, None)
             records = data.census.records
             self._blocks.append(Block("record", RANDOM, records, tuple(file.traits), loading))
+        if data.sources:
+            self._add_sources(data.sources)
         step = data.genotypes.step if data.genotypes else None
         if step and self._solves:
             self._add_markers(step)
+        means = np.array([data.census.moments[f"y{j}"].mean for j in self._every])
+        limits = tuple(self._add_limit(j, means) for j in file.limited if self._solves)
 
         design = Design(
-            np.array([data.census.moments[f"y{j}"].mean for j in self._every]),
+            means,
             tuple(self._slots),
             self._absorbed,
-            bool(file.spec.records.weight),
+            bool(file.spec.records.weight or data.sources),
             worth_unrolling(len(full), data.census.records, self._solves),
             given.copies,
             self._basis,
             data.classes,
             file.weights_differ,
+            limits,
         )
         blocks, terms = tuple(self._blocks), tuple(self._terms)
         model = Model(design, blocks, terms, self._residual, data.census.records, self._fractions)
@@ -168,6 +184,16 @@ class _Builder:
         pieces = np.split(loading, len(loading) // len(self._every))
         return {Coefficient(curve, k): piece for k, piece in enumerate(pieces)}
 
+    def _of_animal(self, effect: Effect | None, loading: Floats) -> dict[Coefficient, Floats]:
+        """An external proof is of the direct effect alone, and of the mean of its curve."""
+        found, is_direct = self._by_coefficient(effect, loading), effect in self._file.genetic[:1]
+        if not self._data.sources or (is_direct and not (effect and effect.curve)):
+            return found
+        return {
+            replace(c, external=float(c.curve.mean[c.number]) if c.curve and is_direct else 0.0): of
+            for c, of in found.items()
+        }
+
     def _add_animals(self, full: Pedigree, kept: Flags | None) -> tuple[Floats, Floats]:
         """Returns the loadings that `System` keeps."""
         file, data, t, permanent = self._file, self._data, len(self._every), self._file.permanent
@@ -183,16 +209,16 @@ class _Builder:
 
         first = file.genetic[0] if file.genetic else None
         of_direct, of_dam = np.split(inherited, [t * (first.terms if first else 1)])
-        direct = self._by_coefficient(first, of_direct)
-        maternal = self._by_coefficient(file.genetic[1], of_dam) if file.maternal else {}
+        direct = self._of_animal(first, of_direct)
+        maternal = self._of_animal(file.genetic[1], of_dam) if file.maternal else {}
         terms: list[tuple[Whose, list[dict[Coefficient, Floats]], Ints]] = [
             (
                 "own",
-                [direct, *[self._by_coefficient(permanent, lasting)] * bool(permanent)],
+                [direct, *[self._of_animal(permanent, lasting)] * bool(permanent)],
                 data.row_of,
             )
         ]
-        if maternal:
+        if maternal and not file.spec.genetic.sire_model:
             unless = FOSTER if FOSTER in data.columns.relatives else None
             unfostered = {replace(c, unless=unless): piece for c, piece in maternal.items()}
             terms.append(("dam", [unfostered], full.dam[data.row_of]))
@@ -207,16 +233,22 @@ class _Builder:
 
         basis = tuple(dict.fromkeys(c for _, effects, _ in terms for of in effects for c in of))
         self._basis, none = () if basis == (Coefficient(),) else basis, 0 * inherited[:t]
-        self._slots.append(Slot("animal"))
+        self._slots.append(Slot("animal", external=True))
         for whose, effects, of_animal in terms:
             loading = np.vstack([sum((of.get(c, none) for of in effects), none) for c in basis])
             self._terms.append(Term(ANIMALS, ANIMALS, loading, rows(of_animal), whose))
         for column in data.columns.relatives:
             named = np.where(data.census.counts[column] > 0, data.row_of, np.int32(-1))
-            loadings, share = (maternal, 1.0) if column == FOSTER else (direct, 0.5)
+            # A grandsire's effect on a trait without a maternal one is half of that as a sire.
+            halves = 0.5 * (column == GRANDSIRE) * ~np.isin(self._every, file.maternal)[:, None]
+            loadings = {replace(c, external=None): loading for c, loading in maternal.items()}
+            for c, loading in direct.items() if halves.any() else ():
+                own = replace(c, external=None)
+                loadings[own] = loadings.get(own, 0.0) + halves * loading
             for c, loading in loadings.items():
-                slot = Slot(column, c if c.curve else None)
-                self._add_term(slot, ANIMALS, share * loading, named, "named")
+                self._add_term(
+                    Slot(column, c if c.curve else None), ANIMALS, loading, named, "named"
+                )
 
         outputs = [name for effect in file.genetic for name in file.labels(effect)]
         inherited = inherited[components(file)[0].places(t) if file.genetic else []]
@@ -244,6 +276,31 @@ class _Builder:
         outputs = animals.outputs[:rows]
         self._blocks.append(Block("markers", Markers(step=step), step.columns, outputs, loading))
         self._uncounted -= width * (step.columns - int(np.count_nonzero(step.coding.per_copy)))
+
+    def _add_sources(self, effect: Effect) -> None:
+        """Each source of external proofs has a mean of its own."""
+        units = np.diag(self._residual.deviations)
+        self._add_block(effect, EXTERNAL, FIXED, units[:, effect.traits], None)
+
+    def _add_limit(self, j: int, means: Floats) -> Limit:
+        """A liability's mean and thresholds start where they give the categories' shares."""
+        from scipy.special import ndtri
+
+        column, deviation = limit_column(j), self._residual.deviations[j]
+        if j not in self._file.categories:
+            return Limit(j, column, None)
+        counts = self._data.categories[j].used
+        thresholds = deviation * ndtri(np.cumsum(counts[:-1]) / counts.sum())
+        means[j] = -thresholds[0]
+        if free := len(thresholds) - 1:
+            loading, b = deviation * np.eye(len(means))[:, [j]], len(self._blocks)
+            name = f"thresholds of {self._file.traits[j]}"
+            self._blocks.append(Block(name, FIXED, free, tuple(self._file.traits), loading))
+            # The categories' bounds are infinite at both ends, and the first threshold is held.
+            rows = np.array([-1, -1, *range(free), -1], np.int32)
+            self._add_term(Slot(column, Bound(j, upper=False)), b, loading, rows[:-1])
+            self._add_term(Slot(column, Bound(j, upper=True)), b, loading, rows[1:])
+        return Limit(j, column, thresholds)
 
     def _add_fixed(self, effect: Effect) -> None:
         data, column = self._data, self._data.columns.column(effect)
@@ -302,7 +359,7 @@ class _Builder:
         self._blocks.append(Block(effect.name, prior, len(codes), tuple(outputs), loading))
         for c, piece in self._by_coefficient(effect, loading).items():
             factor: Covariate | None = covariate or (c if c.curve else None)
-            self._add_term(Slot(column, factor), b, piece, rows)
+            self._add_term(Slot(column, factor, external=column == EXTERNAL), b, piece, rows)
 
     def _add_term(
         self, slot: Slot, block: int, loading: Floats, rows: Ints | None, whose: Whose = "own"

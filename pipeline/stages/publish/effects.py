@@ -10,11 +10,12 @@ import pyarrow as pa
 
 from canonblup.io.model.file import GROUP_EFFECT, Effect, ModelFile
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
+from canonblup.solvers.model.covariates import EXTERNAL
 from canonblup.stages.ingest.codebook import as_shown
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
 from canonblup.stages.publish.animals import SLICE_ROWS, AnimalValues
-from canonblup.stages.publish.fixed import Estimates, by_code, observed_levels, unpaid
+from canonblup.stages.publish.fixed import Estimates, by_code, observed_levels, source_means, unpaid
 from canonblup.stages.solve.solutions import Solutions
 
 _SCHEMA = pa.schema(
@@ -55,6 +56,11 @@ def effect_tables(
             yield from _long(effect.name, labels, file.labels(effect, every), estimates, acts)
 
     tables = [fixed_tables(file, data, fixed), *map(random_tables, file.random)]
+    if data.sources:
+        means = source_means(file, data, system, solved, scale.pinned + scale.base)
+        known = data.census.seen[EXTERNAL][:, None] >> np.array(every) & 1 == 1
+        names = pl.Series(list(file.spec.external))
+        tables.append(_long(data.sources.name, names, file.traits, means, known))
     if count := len(data.animals.groups):
         groups = pl.Series([*data.animals.groups, "(origin)"])
         estimates = np.vstack([values.genetic(slice(count)).T, unpaid(file, data, scale.pinned)])

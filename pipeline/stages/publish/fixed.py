@@ -42,7 +42,8 @@ class Shift(NamedTuple):
 def observed_levels(data: Data, effect: Effect, traits: int) -> Flags:
     """Codes x traits."""
     column = data.columns.column(effect)
-    seen = data.census.seen[column] if column else np.bitwise_or.reduce(data.census.seen["animal"])
+    observed = sum(1 << j for j in range(traits) if data.census.moments[f"y{j}"].count)
+    seen = data.census.seen[column] if column else np.int64(observed)
     bits: Flags = (np.atleast_1d(seen)[:, None] & effect.mask) >> np.arange(traits) & 1 == 1
     return bits
 
@@ -73,6 +74,16 @@ def contributions(data: Data, system: System, b: int) -> Iterator[Contribution]:
         yield Contribution(effect.name, term, effect.traits, codes, factor)
 
 
+def source_means(
+    file: ModelFile, data: Data, system: System, solved: Solutions, taken: Floats
+) -> Floats:
+    """Sources x traits: how far external proofs lie above our values, once `taken` is taken from
+    the genetic columns."""
+    assert data.sources
+    means: Floats = by_code(data, system, solved, system.block_of(data.sources))
+    return means + system.model.design.means + taken[: len(file.traits)]
+
+
 def shifts(file: ModelFile, data: Data, trait: int) -> list[Shift]:
     """Of the effects that have a constant, and so are confounded. The first carries the trait's
     level, and the others are made to average 0."""
@@ -89,8 +100,8 @@ def shifts(file: ModelFile, data: Data, trait: int) -> list[Shift]:
 def debts(file: ModelFile, data: Data) -> Iterator[tuple[int, Shift]]:
     """Where an amount goes that is taken from a genetic column for all animals: to a fixed effect
     with the same curve. Without one only its mean has a place, and the rest is `unpaid`."""
-    times = 1.5 if GRANDSIRE in data.columns.relatives else 1.0
     for effect, j, columns, host in _genetic_curves(file):
+        times = 1.5 if GRANDSIRE in data.columns.relatives and j not in file.maternal else 1.0
         curve, level = data.curves.get(effect.curve or ""), shifts(file, data, j)[0]
         for k, (column, unit) in enumerate(zip(columns, np.eye(effect.terms), strict=True)):
             if host:
@@ -131,7 +142,7 @@ def fixed_estimates(
     def move(shift: Shift, amount: float) -> None:
         result[shift.effect][:, :, shift.trait] += amount * shift.step[:, None]
 
-    for b in (b for b in system.sources if system.model.blocks[b].prior.fixed):
+    for b in (b for b, source in system.sources.items() if source.effect.name in result):
         estimates = by_code(data, system, solved, b)
         for effect, term, traits, codes, factor in contributions(data, system, b):
             for j in traits:

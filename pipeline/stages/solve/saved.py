@@ -32,7 +32,7 @@ KIND = ROLE = "solutions"
 _GENOTYPED = "genotyped"  # the role of a last file
 _FILE_ROWS = 250_000
 _WILD = 10.0
-_CODES = Key[Ints]("codes")  # of a partition's own animals
+CODES = Key[Ints]("codes")  # of a partition's own animals
 
 
 class Start(NamedTuple):
@@ -65,7 +65,8 @@ class Saved:
         yield ANIMALS, books[ANIMAL_BOOK].lineage, self._codes(self.equations.layout.trunk_rows)
         for b, source in self.system.sources.items():
             column, effect = source.column, source.effect
-            lineage = books[self.data.columns.book_of[column]].lineage if column else ""
+            book = self.data.columns.book_of.get(column or "")
+            lineage = books[book].lineage if book else ""
             of, form = source.covariate, None
             if of is not None:
                 form = (
@@ -76,6 +77,9 @@ class Saved:
                 digest(effect.name, lineage, effect.covariate, effect.traits, form),
                 source.codes,
             )
+        for b in self.system.model.thresholds.values():
+            block = self.system.model.blocks[b]
+            yield b, digest(block.name, block.levels), np.arange(block.levels, dtype=np.int32)
         if genotypes := self.data.genotypes:
             codes = np.append(genotypes.markers["code"].to_numpy() + 1, 0)  # and the constant's
             yield self.system.markers, books[MARKER_BOOK].lineage, codes.astype(np.int32)
@@ -104,6 +108,11 @@ class Saved:
         """Once the partitions are placed."""
         rows = self.equations.layout.rows
         self.equations.partitions.visit(_keep_codes, own=lambda k: self._codes(rows[k]))
+
+    def load(self) -> Vector:
+        """Puts the solutions that were saved last on the partitions."""
+        self.tell_codes()
+        return self.start(self.latest())[0]
 
     def save(self, x: Vector, condition: float, finished: bool) -> Solutions:
         """Each partition writes its own rows. They follow the trunk's, which begin with groups."""
@@ -212,12 +221,12 @@ def _change(block: Block, old: dict[str, Any]) -> Floats:
 
 
 def _keep_codes(partition: Partition, codes: Ints) -> None:
-    partition[_CODES] = codes
+    partition[CODES] = codes
 
 
 def _write(partition: Partition, x: Vector, files: Files | None) -> Any:
     rows = partition.model.part(partition[x], ANIMALS)[len(partition.borrowed) :]
-    table = as_table(partition[_CODES], rows)
+    table = as_table(partition[CODES], rows)
     return files.write(ROLE, [table]) if files else table
 
 

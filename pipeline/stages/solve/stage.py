@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +11,35 @@ from canonblup.io.errors import InputError, NotConvergedError, listed
 from canonblup.job.job import Job, log
 from canonblup.job.memory import release_freed
 from canonblup.job.options import MAX_PASSES, Options
-from canonblup.solvers.iteration.driver import Ending, Round, Settings, Solver
+from canonblup.solvers.iteration.driver import Ending, Round, Settings
+from canonblup.solvers.iteration.newton import solve_model, start_solver, thresholds
 from canonblup.solvers.iteration.rounds import Spectrum
-from canonblup.solvers.kernels.compiled import Ints
+from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.effects import ANIMALS, Model
 from canonblup.solvers.partitions.partitions import PartitionsLostError
+from canonblup.solvers.passes.equations import Equations
+from canonblup.solvers.passes.limited import ThreeLiabilitiesError
+from canonblup.solvers.passes.linearising import expected_shares
+from canonblup.solvers.passes.quantities import Vector
 from canonblup.stages.partition import Partitioned
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.system import System
 from canonblup.stages.solve.prepared import kept_preconditioners
 from canonblup.stages.solve.saved import Saved
 from canonblup.stages.solve.solutions import Solutions
+from canonblup.stages.solve.unbounded import separated, three_liabilities
 
 _CHECKPOINT_SECONDS = 5.0  # between checkpoints, at least
 _WORK_PER_SAVING = 40  # times as long as a checkpoint takes
 _SAVING_SECONDS = 5e-8  # for each equation, until it has been measured
 _CHEAP_SECONDS = 60.0  # of lost work; so much is repeated, which gives the same bits
+
+
+class Categories(NamedTuple):
+    """Of one trait."""
+
+    thresholds: Floats
+    expected: Floats  # the number of records in each, at their fitted values
 
 
 @dataclass(frozen=True)
@@ -35,19 +49,31 @@ class Solved:
     passes: int
     start: str
     engine: dict[str, float]  # for the summary
+    categories: dict[int, Categories]
 
 
 def settings(options: Options) -> Settings:
     return Settings(options.method, options.trait_models == "blocks", options.tolerance)
 
 
-def solve(job: Job, data: Data, system: System, parts: Partitioned, problem: str) -> Solved:
+def saved_solutions(
+    job: Job, data: Data, system: System, parts: Partitioned, problem: str
+) -> Saved:
     writes = job.tasks.remote or not job.cluster
-    saved = Saved(
+    return Saved(
         job.store, job.tasks, parts.equations, system, data, job.model.traits, problem, writes
     )
-    solved = parts.attempt(_Solve(job, saved, parts).run)
-    if (ending := solved.ending).failure:
+
+
+def solve(job: Job, data: Data, system: System, parts: Partitioned, problem: str) -> Solved:
+    work = _Solve(job, saved_solutions(job, data, system, parts, problem), parts).run
+    try:
+        solved = parts.attempt(work, solving=True)
+    except ThreeLiabilitiesError as error:
+        raise three_liabilities(job.model, error.args) from None
+    if (ending := solved.ending).unbounded:
+        raise separated(job.model, data, system, *ending.unbounded)
+    if ending.failure:
         remedy = "Raise --max-passes or --tolerance; the next run goes on from here."
         if ending.stiff or ending.diverged:
             tolerance = " Or stop on the residual, with --tolerance." * (not ending.diverged)
@@ -99,14 +125,22 @@ def _warn_of_groups(job: Job, names: list[str], confounded: Ints | None) -> None
 
 def solve_unsaved(options: Options, parts: Partitioned) -> Solutions:
     """From zero. The solutions in the store are those of the last evaluation, and stay so."""
-    solver, x = (
-        Solver(parts.equations, settings(options), parts.times, None),
-        parts.equations.vector(),
-    )
-    ending = solver.solve_records(x, MAX_PASSES, Spectrum(), lambda _: None)
+    solver = start_solver(parts.equations, settings(options), parts.times, None)
+    x = parts.equations.vector()
+    ending = solve_model(solver, x, MAX_PASSES, Spectrum(), lambda _: None)
     if ending.failure:
         raise NotConvergedError(ending.failure)
     return Solutions.of(parts.equations.model, parts.gather(x), ending.eliminated)
+
+
+def _categories(equations: Equations, x: Vector) -> dict[int, Categories]:
+    partitions, means = equations.partitions, equations.model.design.means
+    partitions.flush()
+    if not (found := thresholds(partitions.trunk.model, partitions.trunk[x])):
+        return {}
+    sums = partitions.each(expected_shares, {j: of - means[j] for j, of in found.items()})
+    partitions.flush()
+    return {j: Categories(of, np.sum([own[j] for own in sums], axis=0)) for j, of in found.items()}
 
 
 class _Solve:
@@ -131,11 +165,11 @@ class _Solve:
         warm = self._x if start.origin != "zero" else None
         try:
             with kept_preconditioners(job.store, self._saved.data, equations):
-                solver = Solver(equations, settings(job.options), self._parts.times, warm)
+                solver = start_solver(equations, settings(job.options), self._parts.times, warm)
             self._parts.sites.rest()
             before, passes = self._usage(), equations.passes
             limit = job.options.max_passes or MAX_PASSES
-            ending = solver.solve_records(self._x, limit, self._spectrum, self._watch)
+            ending = solve_model(solver, self._x, limit, self._spectrum, self._watch)
         except KeyboardInterrupt:
             if equations.passes > 2:
                 equations.partitions.cancel()
@@ -153,6 +187,7 @@ class _Solve:
         if not ending.failure and equations.model.pedigree.fixed_groups:
             self._parts.sites.rest()
             _warn_of_groups(job, self._saved.data.animals.groups, solver.confounded_groups(limit))
+        categories = _categories(equations, self._x)
         # First, since a worker that is lost after the saving would leave nothing to start from.
         whole = self._parts.gather(self._x) if job.gathers else None
         solutions = Solutions([], ending.eliminated)
@@ -164,7 +199,7 @@ class _Solve:
         if whole is not None:
             solutions = Solutions.of(equations.model, whole, ending.eliminated)
         equations.drop(self._x)
-        return Solved(solutions, ending, equations.passes, self._origin, engine)
+        return Solved(solutions, ending, equations.passes, self._origin, engine, categories)
 
     def _usage(self) -> dict[str, float]:
         return self._parts.sites.usage() | {"driver_seconds": time.process_time()}
