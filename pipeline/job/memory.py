@@ -71,6 +71,7 @@ def driver_bytes(
     """What stays in the driver's memory beside the `pedigree_bytes`: the `trunk` animals, the other
     effects, and what some options gather of all animals."""
     traits, outputs, width = len(model.traits), len(model.genetic_outputs), animal_width(model)
+    outputs += len(model.spec.index_weights)
     animal = (40 + 16 * width) * options.reduced
     animal += 4 * bool(model.maternal)
     animal += 176 * bool(model.spec.genotypes)  # two threads' columns of the sketch

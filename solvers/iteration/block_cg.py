@@ -34,7 +34,7 @@ class BlockCG:
     """For the equations' present covariances."""
 
     def __init__(self, equations: Equations, times: Times) -> None:
-        first = survey(equations, None, methods.scheme(equations.model, "pcg", False), times)
+        first = survey(equations, None, methods.scheme(equations.model, "pcg", False), times, False)
         equations.drop(first.gradient)
         self.equations, self._solver = equations, first.preconditioner
 

@@ -77,10 +77,10 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
             for step in history[:: -(len(history) // 500 + 1)][::-1]
         ],
     }
-    if model.spec.index:
-        facts["index_weights"] = dict(model.spec.index.weights)
+    facts |= listing.columns.facts
     if data.base is not None:
         facts["base"] = dict(zip(values.scale.columns, values.scale.base.tolist(), strict=True))
+        facts["base_animals"] = int(data.base.sum())
     return Entry(files, {"summary": facts, "overview": digest}), _records_used(job.model, data)
 
 

@@ -92,7 +92,7 @@ def previous_tables(store: Store, result: Entry) -> list[File]:
 
 def comparison(
     job: Job, last: Entry, result: Entry, records: Entry | None
-) -> tuple[dict[str, Any], File]:
+) -> tuple[dict[str, Any], list[File]]:
     """The summary's comparison of a result with a baseline, and the tables of movers."""
     (old,), (new,) = last.files, result.of("breeding_values")
     counts = {
@@ -112,7 +112,7 @@ def comparison(
         has_sires = result.facts["overview"].get("sires", {}).get("count")
         sires = found if has_sires else {"traits": {}, "movers": []}
         (empty,) = result.of(MOVERS)
-        return counts | found | {"sires": sires}, empty
+        return counts | found | {"sires": sires}, [empty, replace(empty, role=_SIRE_MOVERS)]
 
     from canonblup.io.result_tables import column_names
     from canonblup.stages.publish.comparison import compare
@@ -128,7 +128,7 @@ def comparison(
     deviations = {name: of for name, of in deviations.items() if name in earlier}
     findings, *movers = compare(*tables, deviations, kept_sires(job.store, new))
     named = zip((MOVERS, _SIRE_MOVERS), movers, strict=True)
-    return counts | findings, [job.store.write(role, [of.to_arrow()]) for role, of in named][0]
+    return counts | findings, [job.store.write(role, [of.to_arrow()]) for role, of in named]
 
 
 def in_words(found: dict[str, Any]) -> list[str]:

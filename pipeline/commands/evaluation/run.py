@@ -11,6 +11,8 @@ from canonblup.commands.evaluation.rerun import (
     comparison,
     describe_inputs,
     in_words,
+    keep_details,
+    previous_tables,
     reasons,
 )
 from canonblup.io.location import Location, PathLike, digest
@@ -140,7 +142,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     if last:
         with job.stage("publish"):
             summary["comparison"], movers = comparison(job, last, result, records)
-        files.append(movers)
+        files += movers
         for line in in_words(summary["comparison"]):
             log.info("Since the last result: %s", line)
     elif job.store.damaged:
@@ -153,6 +155,7 @@ def evaluate(job: Job, out: Location | None) -> tuple[Entry, dict[str, Any]]:
     # Only a published result may become the one that the next run is compared with.
     job.store.put(_KIND, "", result)
     job.store.put(PUBLISHED, "", baseline(job.model, result, inputs))
+    keep_details(job.store, result)
     if records:
         job.store.put(RECORDS, "", records)
     job.store.commit()
@@ -171,4 +174,5 @@ def _compute(job: Job, inputs: dict[str, Any]) -> tuple[Entry, Entry]:
     computed, records = compute(job, covariances(job.model, job.options), digest(inputs))
     facts = {"warnings": job.warnings[passing:], "chunks": sum(job.chunks.values())}
     no_movers = job.store.write(MOVERS, [NO_MOVERS.to_arrow()])  # for a rerun with no change
-    return Entry([*computed.files, no_movers], computed.facts | facts), records
+    files = [*computed.files, *previous_tables(job.store, computed), no_movers]
+    return Entry(files, computed.facts | facts), records

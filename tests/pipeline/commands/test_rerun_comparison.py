@@ -62,8 +62,34 @@ def test_unchanged_input_is_compared_too(tmp_path):
         **{f"records_{how}": 0 for how in ("added", "new", "removed", "corrected")},
         "traits": {"y1": same, "y2": same},
         "movers": [],
+        "sires": {"traits": {"y1": same, "y2": same}, "movers": []},
     }
-    assert pl.read_parquet(tmp_path / "movers.parquet").shape == (0, 5)
+    for name in ("movers", "sire_movers"):
+        assert pl.read_parquet(tmp_path / f"{name}.parquet").shape == (0, 5)
+
+
+def test_indexes_are_compared_and_sires_are_listed_apart(tmp_path):
+    herd = population(1, ["groups"], animals=40)
+    herd.model["indexes"] = {"merit": {"weights": {"y1": 2.0, "y2": -1.0}}}
+    first = herd.run(out=tmp_path).breeding_values
+    herd.model["index"] = {"weights": {"y1": 1.0}}  # the first run has nothing to compare it with
+    herd.pedigree.reverse()
+    del herd.records[-5:]
+    second = herd.run(out=tmp_path)
+    deviation = (np.array([2, -1]) @ herd.model["genetic"]["covariance"] @ [2, -1]) ** 0.5
+    both = first.join(second.breeding_values, on="animal")
+    both = both.with_columns(change=(pl.col("merit_right") - pl.col("merit")) / deviation)
+    sires = both.filter(pl.col("animal").is_in([row["sire"] for row in herd.pedigree]))
+    assert 3 < sires.height < 20
+    found = second.summary["comparison"]
+    for name, of, among in (("movers", found, both), ("sire_movers", found["sires"], sires)):
+        assert list(of["traits"]) == ["y1", "y2", "merit"]
+        assert of["traits"]["merit"]["mean_shift_sd"] == pytest.approx(among["change"].mean())
+        movers = pl.read_parquet(tmp_path / f"{name}.parquet")
+        assert of["movers"][:10] == movers.head(10).to_dicts()
+        movers = movers.filter(trait="merit").sort("animal")
+        assert movers["animal"].to_list() == sorted(among["animal"])
+        np.testing.assert_allclose(movers["change_sd"], among.sort("animal")["change"])
 
 
 def test_a_failed_run_is_no_baseline(tmp_path):
@@ -97,7 +123,8 @@ def test_tables_of_several_batches_in_any_order(tmp_path, shared_animals):
     new = pl.concat([new, pl.DataFrame({"animal": ["007"], "y": [1.0]})])
     old.write_parquet(tmp_path / "old")
     new.sample(fraction=1, shuffle=True, seed=1).write_parquet(tmp_path / "new")
-    found, movers = compare(Location.of(tmp_path / "old"), Location.of(tmp_path / "new"), {"y": 2})
+    tables, sires = (Location.of(tmp_path / name) for name in ("old", "new")), np.arange(1)
+    found, movers, _ = compare(*tables, {"y": 2}, sires)
     assert (found["animals_added"], found["animals_removed"]) == (1, 300_000 - shared_animals)
     expected = np.arange(shared_animals)[::-1][:1000]
     assert movers["animal"].to_list() == list(map(str, expected))
