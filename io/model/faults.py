@@ -7,6 +7,7 @@ from canonblup.io.model.components import Component, components
 from canonblup.io.model.covariance import BENDABLE, covariance_fault
 from canonblup.io.model.file import GROUP_EFFECT, SOURCE_EFFECT, ModelFile
 from canonblup.io.model.genotype_faults import genotype_faults
+from canonblup.io.model.heterogeneity import heterogeneity_faults
 from canonblup.io.model.keys import Faults
 from canonblup.io.model.output_faults import output_faults
 
@@ -16,6 +17,7 @@ _TAKEN = "this name is taken. Rename the effect and set its 'columns'."
 def name_faults(model: ModelFile) -> Faults:
     yield from _table_faults(model)
     yield from _relationship_faults(model)
+    yield from heterogeneity_faults(model)
     spec = model.spec
     lists = {"traits": spec.traits, "genetic.maternal": spec.genetic.maternal}
     lists |= {f"fixed.{name}.traits": effect.traits or [] for name, effect in spec.fixed.items()}

@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from canonblup.io.model.genotypes import Genotypes
+from canonblup.io.model.heterogeneity import Heterogeneity
 from canonblup.io.model.keys import (
     Code,
     Codes,
@@ -356,4 +357,5 @@ class ModelSchema(Publishing):
     random: Annotated[dict[str, Random], Field(max_length=MOST_EFFECTS)] = {}
     genetic: Genetic = Field(default_factory=Genetic)
     residual: Residual = Field(default_factory=Residual)
+    heterogeneity: Heterogeneity | None = None
     written_in: Name | None = None  # the folder where `reml` put the file

@@ -166,6 +166,9 @@ def _sampling(summary: Facts) -> Section:
 
 def _convergence(summary: Facts) -> Section:
     heights = [step["log_likelihood"] for step in summary["history"]]
+    if None in heights:
+        text = f"The estimates settled in {len(heights) - 1} iteration(s) on the liability's scale."
+        return Section("Convergence", [Text(text, "note")])
     gaps = [heights[-1] - height if height < heights[-1] else None for height in heights]
     note = "The final log-likelihood minus that of each earlier iteration"
     charts = line_chart(

@@ -8,6 +8,7 @@ from typing import Any
 from canonblup.io.location import digest
 from canonblup.io.model.file import ModelFile
 from canonblup.io.report.charts import bar
+from canonblup.io.report.heterogeneity import heterogeneity_section
 from canonblup.io.report.page import (
     Block,
     Bullets,
@@ -37,6 +38,7 @@ def full_page(
     if warnings := summary.get("warnings"):
         opening = [*opening, messages(model, warnings, "alert")]
     common = [_data(model, details), _problems(model, summary, details), _provenance(summary)]
+    common.insert(0, heterogeneity_section(model, summary))
     version = summary["versions"]["canonblup"]
     footer = f"Made by canonblup {version} on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC."
     return Page(title, some(model.traits), opening, [*sections, *common], footer)

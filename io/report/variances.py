@@ -29,9 +29,11 @@ def variance_notes(model: ModelFile) -> list[str]:
         notes.append("Variances differ between records; these are their means.")
     if genetic.sire_model:
         notes.append("The heritability is four times the sires' share.")
-    if genetic.maternal_grandsire:
+    if genetic.maternal_grandsire and len(model.maternal) < len(model.traits):
         notes.append("A known maternal grandsire adds a quarter of the sire variance.")
-    if model.maternal:
+    if model.maternal and genetic.sire_model:
+        notes.append("A maternal effect is that of the maternal grandsire.")
+    elif model.maternal:
         notes.append("The direct-maternal covariance is part of the phenotypic variance.")
     return notes
 

@@ -67,6 +67,8 @@ def reml(
         print(printable(f"Heritability of {label} {at}: {share['estimate']:.3f}"))
     if "samples" in summary:
         outcome = f"Sampling errors are in components.parquet. {summary['samples']} samples"
+    elif summary["log_likelihood"] is None:
+        outcome = "Converged on the liability's scale"
     else:
         outcome = f"Log-likelihood {summary['log_likelihood']:.4f}"
     print(

@@ -96,7 +96,10 @@ class Limited:
         precision = np.where(active[:, :, None] & active[:, None, :], rows[:, :, traits], eye)
         rows[:, :, traits] *= ~active[:, None, :]
         covariance = np.linalg.inv(precision)
-        blocks = [(own, np.flatnonzero(of[case])) for own, of in _blocks(precision, active, traits)]
+        blocks = [
+            (own, np.flatnonzero(of[case]))
+            for own, of in linked_liabilities(precision, active, traits)
+        ]
         return cls(values / deviations, codes, case, covariance, -covariance @ rows, blocks)
 
     def working(self, chunk: Chunk, model: Model, fitted: Floats, solutions: Local) -> Working:
@@ -179,7 +182,9 @@ def _reading(model: Model, trait: int) -> Floats:
     return row
 
 
-def _blocks(precision: Floats, active: Flags, traits: list[int]) -> list[tuple[list[int], Flags]]:
+def linked_liabilities(
+    precision: Floats, active: Flags, traits: list[int]
+) -> list[tuple[list[int], Flags]]:
     """The liabilities that are taken alone or in pairs, each with the cases in which they are."""
     scale = np.sqrt(np.einsum("iaa->ia", precision))
     linked = np.abs(precision) > _UNRELATED * scale[:, :, None] * scale[:, None, :]

@@ -186,6 +186,7 @@ class Mode:
     fitted: np.ndarray  # of all effects
     fitted_fixed: np.ndarray  # of the fixed effects alone, without fixed groups
     log_posterior: float  # up to a constant
+    gradient: np.ndarray  # of the records' log-likelihood, by fitted value
     curvature: sparse.csr_array  # of the records: by fitted value, then by free threshold
     linear: dense.Dense  # the same model with linear traits; a score is its category's place
     residual: np.ndarray  # the part of linear.v
@@ -275,6 +276,7 @@ def posterior_mode(model, pedigree, records, genotypes=None):
         point[:count],
         linear.x[:, :classes] @ b[:classes],
         value,
+        gradient[:count],
         curvature,
         linear,
         linear.v - random,

@@ -4,20 +4,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from canonblup.commands.estimation.budget import WITHOUT_FACTOR
+from canonblup.commands.estimation.budget import smaller
 from canonblup.commands.estimation.findings import describe, refuse_collapse
+from canonblup.commands.estimation.liabilities import (
+    liability_variances,
+    read_liabilities,
+    small_levels,
+)
 from canonblup.commands.estimation.start import check_traits, component_units, starting_values
-from canonblup.io.errors import InputError
+from canonblup.io.errors import InputError, listed
 from canonblup.io.model.components import components
 from canonblup.io.model.file import ModelFile
 from canonblup.job.job import Job, log
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import ANIMALS
+from canonblup.solvers.passes.limited import ThreeLiabilitiesError
 from canonblup.solvers.pedigree.genes import group_shares
 from canonblup.solvers.pedigree.relationship import Pedigree
 from canonblup.solvers.reml.ai.fixed import least_squares
+from canonblup.solvers.reml.ai.liabilities import Liabilities, NoModeError, climb_with_liabilities
 from canonblup.solvers.reml.ai.likelihood import Likelihood
-from canonblup.solvers.reml.ai.search import climb
+from canonblup.solvers.reml.ai.search import Maximum, climb
 from canonblup.solvers.reml.fit import Fit, Iterate
 from canonblup.solvers.reml.space import Space
 from canonblup.solvers.sparse.equations import SparseEquations
@@ -28,6 +35,7 @@ from canonblup.stages.prepare.sparse_terms import assembly_bytes, read_terms
 from canonblup.stages.prepare.system import System
 
 _USUAL_ITERATIONS = 8
+_LIABILITY = 1.2  # a usual variance, over that of its residual
 
 
 class TooLargeError(InputError):
@@ -42,6 +50,7 @@ class Problem:
     units: list[Floats]  # by component: what takes its matrix to the user's units
     space: Space
     start: list[Floats]
+    liabilities: Liabilities | None
 
     @property
     def seconds(self) -> float:
@@ -80,6 +89,8 @@ def analyse(job: Job, data: Data) -> Problem:
         model, observations, freedom, np.diag(squares), 1e-20 * records.weight @ records.values**2
     )
     deviation = np.sqrt(np.diag(squares) / freedom)
+    for j, variance in liability_variances(model).items():
+        deviation[j] = np.sqrt(_LIABILITY * variance / mean_weight)
 
     # What the scales of the traits and covariates, and log |A|, add to the log-likelihood.
     constant = -freedom @ np.log(deviation)
@@ -93,27 +104,24 @@ def analyse(job: Job, data: Data) -> Problem:
     incidences = [
         replace(term, loading=term.loading / size_of.get(term.block, 1.0)) for term in incidences
     ]
-    equations = SparseEquations(
-        replace(records, values=plain.residuals / deviation), blocks, incidences
-    )
+    records, liabilities = replace(records, values=plain.residuals / deviation), None
+    if model.limited:
+        liabilities = read_liabilities(model, data, records)
+        records = replace(records, added=np.zeros((len(kind), *squares.shape)))
+    equations = SparseEquations(records, blocks, incidences)
     equations.dropped = np.zeros(equations.size, np.bool_)
     for b, dropped in plain.dropped.items():
         equations.dropped[equations.at(b)] = dropped
     likelihood = Likelihood(equations, random, len(parts) - len(random), float(constant))
-    _require(job, data, assembly + likelihood.nbytes, "about ")
-    job.factor_bytes = assembly + likelihood.nbytes
+    job.factor_bytes = assembly + likelihood.nbytes + (liabilities.nbytes if liabilities else 0)
+    _require(job, data, job.factor_bytes, "about ")
     correlation = squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares)))
-    return Problem(likelihood, units, *starting_values(model, units, correlation))
+    return Problem(likelihood, units, *starting_values(model, units, correlation), liabilities)
 
 
-def fit(job: Job, problem: Problem, most_iterations: int) -> Fit:
-    def report(number: int, iterate: Iterate) -> None:
-        log.info(
-            "Iteration %d (%s): log-likelihood %.6f", number, iterate.step, iterate.log_likelihood
-        )
-
+def fit(job: Job, data: Data, problem: Problem, most_iterations: int) -> Fit:
     try:
-        maximum = climb(problem.likelihood, problem.space, problem.start, most_iterations, report)
+        maximum = _search(job.model, problem, most_iterations)
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"{job.model.name}: the likelihood cannot be computed ({error}). Look for a weight, a "
@@ -123,7 +131,38 @@ def fit(job: Job, problem: Problem, most_iterations: int) -> Fit:
     found = describe(job.model, maximum, problem.units)
     equations = problem.likelihood.equations
     size = {"equations": equations.size, "factor_elements": int(equations.pattern.starts[-1])}
-    return replace(found, extras=found.extras | size)
+    found = replace(found, extras=found.extras | size)
+    if not problem.liabilities:
+        return found
+    warnings = (*found.warnings, *small_levels(job.model, data))
+    return replace(found, warnings=warnings, extras=found.extras | {"liabilities": "fitted"})
+
+
+def _search(model: ModelFile, problem: Problem, most: int) -> Maximum:
+    def report(number: int, iterate: Iterate) -> None:
+        height = "" if problem.liabilities else f": log-likelihood {iterate.log_likelihood:.6f}"
+        log.info("Iteration %d (%s)%s", number, iterate.step, height)
+
+    likelihood, space, start = problem.likelihood, problem.space, problem.start
+    if not problem.liabilities:
+        return climb(likelihood, space, start, most, report)
+    try:
+        return climb_with_liabilities(likelihood, problem.liabilities, space, start, most, report)
+    except ThreeLiabilitiesError as error:
+        names = [model.traits[j] for j in error.args]
+        raise InputError(
+            f"{model.name}: residual.hold: a record has the liabilities of {listed(names)}, and "
+            f"only two can be correlated. Hold all residual covariances of {names[-1]!r} at 0, or "
+            "estimate two of these traits at a time."
+        ) from None
+    except NoModeError:
+        covariates = [effect.name for effect in model.fixed if not effect.is_class]
+        suspects = listed(covariates or [effect.name for effect in model.fixed])
+        raise InputError(
+            f"{model.name}: a fixed effect has no finite solution, since it separates the "
+            f"categories, or the censored records from the others. Look among {suspects}, and "
+            "remove that effect from the trait or merge its levels."
+        ) from None
 
 
 def _random_blocks(model: ModelFile, system: System, blocks: int) -> list[int]:
@@ -157,6 +196,6 @@ def _require(job: Job, data: Data, needed: int, how: str) -> None:
         f"records and {len(job.model.traits)} trait(s)"
     )
     try:
-        job.budget.require(needed, what, how=how, remedy=WITHOUT_FACTOR)
+        job.budget.require(needed, what, how=how, remedy=smaller(job.model))
     except InputError as error:
         raise TooLargeError(str(error)) from None

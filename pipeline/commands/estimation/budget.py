@@ -1,5 +1,6 @@
 """The memory budget of `reml`, where fewer data are a remedy too."""
 
+from canonblup.io.model.file import ModelFile
 from canonblup.job.memory import Budget
 
 SUBSET = (
@@ -7,6 +8,12 @@ SUBSET = (
     "or three traits at a time. Or raise --memory."
 )
 WITHOUT_FACTOR = "Use --method monte-carlo, which needs far less, or raise --memory."
+
+
+def smaller(model: ModelFile) -> str:
+    """The remedy where the sparse factor does not fit. Liabilities cannot do without it."""
+    in_animal_model = model.genetic and not model.spec.genetic.sire_model
+    return SUBSET if model.limited and not in_animal_model else WITHOUT_FACTOR
 
 
 class EstimationBudget(Budget):

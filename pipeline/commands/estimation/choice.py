@@ -1,11 +1,13 @@
 """Which method estimates the components, and running it."""
 
+from math import isnan
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from canonblup.commands.estimation import ai, monte_carlo, tridiagonal
 from canonblup.commands.estimation.budget import WITHOUT_FACTOR
+from canonblup.commands.estimation.liabilities import is_converted, refuse_unfit
 from canonblup.commands.estimation.options import MAX_ITERATIONS, SEED, Choice, Method
 from canonblup.io.errors import InputError, NotConvergedError
 from canonblup.io.model.file import ModelFile
@@ -26,6 +28,9 @@ class Chosen(NamedTuple):
 
 
 def check_reach(model: ModelFile, data: Data | None, choice: Choice) -> None:
+    refuse_unfit(model, choice)
+    if is_converted(model):
+        return  # the linear model is checked in its turn
     if choice.method == "tridiagonal" and (obstacle := tridiagonal.obstacle(model, data)):
         raise InputError(f"{model.name}: {obstacle}")
 
@@ -44,7 +49,7 @@ def estimate(job: Job, data: Data, choice: Choice) -> tuple[Method, str, Fit]:
     threads = 1 if problem and problem.seconds < _THREADED_FROM else job.options.threads
     with job.stage("fit"), threadpool_limits(threads):
         if problem:
-            fit = ai.fit(job, problem, most)
+            fit = ai.fit(job, data, problem, most)
         elif method == "tridiagonal":
             fit = tridiagonal.fit(job, data, choice.search or "profile")
         else:
@@ -56,7 +61,7 @@ def estimate(job: Job, data: Data, choice: Choice) -> tuple[Method, str, Fit]:
             remedy = f"Raise --max-iterations (with --method {method})"
         else:
             remedy = "Check the data"
-        height = "" if method == "monte-carlo" else f"{fit.log_likelihood:.4f}, "
+        height = "" if isnan(fit.log_likelihood) else f"{fit.log_likelihood:.4f}, "
         raise NotConvergedError(
             f"REML did not converge: after {len(fit.history) - 1} iteration(s) the log-likelihood "
             f"is {height}short of its maximum. {remedy}, give starting values "
@@ -73,6 +78,8 @@ def _choose(job: Job, data: Data, choice: Choice) -> Chosen:
             "it was asked for",
             ai.analyse(job, data) if choice.method == "ai" else None,
         )
+    if model.limited:
+        return Chosen("ai", "it alone fits liabilities", ai.analyse(job, data))
     rival = None if tridiagonal.obstacle(model, data) else tridiagonal.seconds(model, data)
     cheapest = Chosen("tridiagonal", "it is exact, and the cheapest for this model")
     if rival and rival < ai.seconds(

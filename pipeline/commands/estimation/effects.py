@@ -35,7 +35,8 @@ def estimated_effects(
     model, given = job.model, from_matrices(job.model, list(fit.covariances.values()))
     try:
         patience = np.inf if method == "ai" else max(_PATIENCE, 2 * job.seconds["fit"])
-        exact = None if method == "monte-carlo" else _factored(job, data, given, patience)
+        iterates = method == "monte-carlo" or model.limited
+        exact = None if iterates else _factored(job, data, given, patience)
         system, solved, errors = exact or _iterated(job, data, given)
     except (NotConvergedError, np.linalg.LinAlgError, InputError) as error:
         lost = "The equations at the estimates could not be solved, so there are no effects."

@@ -31,8 +31,22 @@ def with_estimates(job: Job, summary: dict[str, Any]) -> dict[str, Any]:
     model.setdefault("residual", {})["covariance"] = matrices
     for table, (section, key) in job.model.paths.items():
         items = [i.url if isinstance(i, Location) else i for i in job.sources[table].items]
-        model[section] = {key: None} | model[section] | {key: items if len(items) > 1 else items[0]}
+        model = _with_key(model, section, key, items if len(items) > 1 else items[0])
     return model
+
+
+def _section(model: dict[str, Any], name: str) -> dict[str, Any]:
+    """As `ModelFile.paths` names it."""
+    kind, dot, own = name.partition(".")
+    found: dict[str, Any] = model[kind][own] if dot else model[kind]
+    return found
+
+
+def _with_key(model: dict[str, Any], section: str, key: str, value: Any) -> dict[str, Any]:
+    """A copy. A new key comes first in its section."""
+    kind, dot, own = section.partition(".")
+    keys = {key: None} | _section(model, section) | {key: value}
+    return model | {kind: model[kind] | {own: keys} if dot else keys}
 
 
 def stage_model(job: Job, model: dict[str, Any], publication: Publication) -> None:
@@ -64,12 +78,11 @@ def stage_model(job: Job, model: dict[str, Any], publication: Publication) -> No
 
     content: dict[str, Any] = {"written_in": str(publication.folder)} | model
     for table, (section, key) in job.model.paths.items():
-        path = model[section][key]
-        content[section] = content[section] | {
-            key: [saved(item, f"model-{table}-{k}.parquet") for k, item in enumerate(path, 1)]
-            if isinstance(path, list)
-            else saved(path, f"model-{table}.parquet")
-        }
+        if isinstance(path := _section(model, section)[key], list):
+            path = [saved(item, f"model-{table}-{k}.parquet") for k, item in enumerate(path, 1)]
+        else:
+            path = saved(path, f"model-{table}.parquet")
+        content = _with_key(content, section, key, path)
     header = (
         "# The covariances are REML estimates; summary.json has their errors and any warnings.\n"
     )

@@ -71,7 +71,8 @@ def describe(model: ModelFile, maximum: Maximum, units: list[Floats]) -> Fit:
     scale = pack(units)
     return Fit(
         {
-            part.name: np.where(held, part.given or 0.0, unit * matrix)
+            # Where no matrix is given, only the liabilities' residual variances are held.
+            part.name: np.where(held, part.given or 1.0, unit * matrix)
             for part, unit, matrix, held in zip(parts, units, matrices, space.held, strict=True)
         },
         found.sampling * np.outer(scale, scale),

@@ -37,6 +37,7 @@ class Estimation:
     model: dict[str, Any]
     summary: dict[str, Any]
     effects: "pl.DataFrame" = field(default_factory=_no_table)
+    heterogeneity: "pl.DataFrame | None" = None
 
 
 def reml(
@@ -82,7 +83,8 @@ def reml(
     folder = None if out is None else Location.of(out)
     if folder:
         with storage_errors(folder):
-            refuse_foreign(folder, ["model.toml", *file_names(_TABLES, csv)])
+            names = [*_TABLES, *["heterogeneity"] * bool(file.spec.heterogeneity)]
+            refuse_foreign(folder, ["model.toml", *file_names(names, csv)])
     with open_job(file, options, None if store is None else Location.of(store), folder) as job:
         return _conduct(job, choice, folder)
 
@@ -91,11 +93,13 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     import polars as pl
     from threadpoolctl import threadpool_limits
 
-    from canonblup.commands.estimation.budget import WITHOUT_FACTOR, EstimationBudget
+    from canonblup.commands.estimation.budget import EstimationBudget, smaller
     from canonblup.commands.estimation.choice import estimate
     from canonblup.commands.estimation.effects import estimated_effects
     from canonblup.commands.estimation.estimated_model import stage_model, with_estimates
+    from canonblup.commands.estimation.liabilities import is_converted
     from canonblup.commands.estimation.monte_carlo import forget
+    from canonblup.commands.estimation.scores import estimate_as_linear
     from canonblup.commands.estimation.summary import summarise, tables, weight_warnings
     from canonblup.stages.partition import join_cluster
     from canonblup.stages.prepare.covariances import order_warnings
@@ -107,12 +111,17 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
 
     job.budget, job.estimating = EstimationBudget(job.options.memory), True
     if choice.method == "ai":
-        job.factored = "The equations of AI-REML for", WITHOUT_FACTOR
+        job.factored = "The equations of AI-REML for", smaller(job.model)
     join_cluster(job)
     job.warn(*order_warnings(job.model))
+    if job.model.spec.external:
+        job.warn("reml leaves the external proofs out. They stay in the model that it writes.")
     data = prepare(job)
     job.store.commit()  # the chunks serve the next attempt, whatever becomes of this one
-    method, reason, fit = estimate(job, data, choice)
+    if is_converted(job.model):
+        method, reason, fit, data = estimate_as_linear(job, data, choice)
+    else:
+        method, reason, fit = estimate(job, data, choice)
     job.warn(*fit.boundary.values(), *fit.warnings)
     problems = pl.DataFrame(job.store.table(write_problems(job)))
     weight = (
@@ -135,6 +144,8 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
         "problems": len(problems),
     } | genotype_facts(data)
     frames = tables(summary, fit) | {"problems": problems, "effects": effects}
+    if data.heterogeneity:
+        frames["heterogeneity"] = pl.DataFrame(job.store.table(data.heterogeneity.files[0]))
     model = with_estimates(job, summary)
     if out:
         details = data_overview(job, data) | model_overview(job, data, fit.covariances, fixed)
@@ -146,4 +157,5 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     if method == "monte-carlo":
         forget(job.store)
     named = {name: frames[name] for name in _TABLES}
-    return Estimation(**named, profile=frames.get("profile"), model=model, summary=summary)
+    optional = {name: frames.get(name) for name in ("profile", "heterogeneity")}
+    return Estimation(**named, **optional, model=model, summary=summary)

@@ -49,7 +49,12 @@ def starting_values(
         _default(part, correlation, others) if part.given is None else np.array(part.given) / unit
         for part, unit in zip(parts, units, strict=True)
     ]
-    space, start = Space.of(given, list(map(_held, parts)), len(parts) - others), []
+    holds, scored = list(map(held_elements, parts)), list(model.categories)
+    for k in range(others, len(parts)):  # a liability's residual variance sets its scale
+        holds[k][scored, scored] = True
+        if parts[k].given is None:
+            given[k][scored, scored] = 1 / units[k][scored, scored]
+    space, start = Space.of(given, holds, len(parts) - others), []
     for part, matrix, held, moving in zip(parts, given, space.held, space.moving, strict=True):
         if (found := inside((matrix + matrix.T) / 2, held, moving)) is None:
             raise InputError(
@@ -60,7 +65,7 @@ def starting_values(
     return space, start
 
 
-def _held(part: Component) -> Flags:
+def held_elements(part: Component) -> Flags:
     held = np.full((len(part.labels),) * 2, part.hold is True)
     for pair in part.hold if isinstance(part.hold, list) else ():
         i, j = map(part.labels.index, pair)

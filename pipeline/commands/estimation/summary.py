@@ -47,17 +47,22 @@ def summarise(
 
     # Each variance as a linear function of the parameters.
     at_of, linear = dict(zip((part.name for part in parts), numbers, strict=True)), []
+
+    def of_parameters(name: str, weights: Floats) -> Floats:
+        return np.bincount(at_of[name].ravel(), weights.ravel(), len(values)).astype(float)
+
     phenotypic, residual = np.zeros((2, len(model.traits), len(values)))
     for portion in shares:
-        at = at_of[portion.component.name]
-        linear.append(np.bincount(at.ravel(), portion.weights.ravel(), len(values)).astype(float))
+        linear.append(of_parameters(portion.component.name, portion.weights))
         phenotypic[portion.trait] += linear[-1]
         residual[portion.trait] += linear[-1] * (portion.component.kind == "residual")
 
-    def shares_of(name: str, weight: float = 1.0, factor: float = 1.0) -> dict[str, Any]:
-        found = {}
-        for (part, effect, j, _), own in zip(shares, linear, strict=True):
+    def shares_of(name: str, weight: float = 1.0, heritability: bool = False) -> dict[str, Any]:
+        found, factor = {}, heritability_factor(model) if heritability else 1.0
+        for (part, effect, j, _, heritable), own in zip(shares, linear, strict=True):
             if effect and part.name == name:
+                if heritability and heritable is not None:
+                    own = of_parameters(name, heritable)
                 whole = phenotypic[j] + (1 / weight - 1) * residual[j]
                 ratio = float(factor * own @ values / (whole @ values))
                 slopes = (factor * own - ratio * whole) / (whole @ values)
@@ -84,15 +89,14 @@ def summarise(
             rows_of = fit.sampling_error[at].tolist()
             described[part.name]["sampling_error"] = [list(map(_known, row)) for row in rows_of]
     weighted: dict[str, Any] = {}
-    factor = heritability_factor(model)
     if mean_weight:
-        at_mean = shares_of("genetic", mean_weight, factor)
+        at_mean = shares_of("genetic", mean_weight, heritability=True)
         weighted = {"mean_weight": mean_weight, "heritability_at_mean_weight": at_mean}
     return {
         "converged": fit.converged,
         "log_likelihood": _known(fit.log_likelihood),
         "components": described,
-        "heritability": shares_of("genetic", factor=factor),
+        "heritability": shares_of("genetic", heritability=True),
         **weighted,
         "phenotypic_variance": {
             trait: {"estimate": float(row @ values), "standard_error": error(row)}

@@ -45,6 +45,7 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         )
         listing, genotypes = list_animals(job, data, values, reliabilities), data.genotypes
         files = [listing.file, effects.result(), write_problems(job)]
+        files += data.heterogeneity.files if data.heterogeneity else []
         release_freed()
         markers = marker_table(genotypes, system, solutions, values) if genotypes else None
         files += [] if markers is None else [store.write("markers", [markers.to_arrow()])]

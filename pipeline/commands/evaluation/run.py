@@ -43,6 +43,7 @@ class Evaluation:
     markers: "pl.DataFrame | None" = None  # with genotypes
     details: "pl.DataFrame | None" = None  # if they were asked for
     sires: "pl.DataFrame | None" = None  # likewise
+    heterogeneity: "pl.DataFrame | None" = None
 
 
 def run(
@@ -102,6 +103,7 @@ def run(
 
 def _tables(job: Job) -> list[str]:
     further = ["markers"] * bool(job.model.spec.genotypes)
+    further += ["heterogeneity"] * bool(job.model.spec.heterogeneity)
     return [*_TABLES, *further, *["details", "sires"] * job.options.details]
 
 

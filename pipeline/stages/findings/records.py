@@ -10,6 +10,7 @@ from canonblup.io.tables.faults import Fault
 from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Flags, Ints
 from canonblup.stages.findings.duplicates import duplicate_records, refuse_copied_files
+from canonblup.stages.findings.heterogeneity import warn_of_classes
 from canonblup.stages.findings.outliers import outliers
 from canonblup.stages.findings.places import Columns, Places
 from canonblup.stages.findings.split_rows import warn_of_split_rows
@@ -29,6 +30,7 @@ def warn_of_records(
     places, model, doubts = Places(job, books, parts), job.model, list[Fault]()
     thorough = isinstance(job, Inspection)
     warn_of_values(job, books, records, parts, census)
+    warn_of_classes(job, records, census)
     if census.counts["animal"].max() > 1:
         refuse_copied_files(job, places, records, parts)
         doubts += duplicate_records(job, places, records, parts, thorough)

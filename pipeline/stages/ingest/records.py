@@ -42,6 +42,7 @@ class RecordCleaner:
         own = {(self._spec.animal,): "animal"} if model.genetic else {}
         sets = {effect.columns for effect in (*model.fixed, *model.random) if effect.columns}
         sets |= {(residual.by,)} if residual.by and not residual.breaks else set()
+        sets |= {tuple(model.spec.heterogeneity.columns)} if model.spec.heterogeneity else set()
         others = sorted(sets - own.keys())
         self.classes = own | {columns: f"c{k}" for k, columns in enumerate(others)}
         named = {FOSTER: genetic.dam, GRANDSIRE: genetic.maternal_grandsire}

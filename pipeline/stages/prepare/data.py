@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from canonblup.engine.large_arrays import hold
 from canonblup.engine.reading import ChunkFile
 from canonblup.io.model.file import Effect, ModelFile
+from canonblup.io.store.manifest import Entry
 from canonblup.job.demand import require_for_stated_rows, require_memory
 from canonblup.job.job import Job
 from canonblup.job.memory import RUNTIME, format_size, release_freed
@@ -35,6 +36,7 @@ from canonblup.stages.prepare.covariates import Regression, scale_covariates
 from canonblup.stages.prepare.curves import FixedCurve, fix_curves, read_curves
 from canonblup.stages.prepare.extremes import Counts, set_extremes_aside
 from canonblup.stages.prepare.genotypes import Genotypes, control_genotypes, relate
+from canonblup.stages.prepare.heterogeneity import equalise
 from canonblup.stages.prepare.outsiders import admit_recorded
 from canonblup.stages.prepare.pedigree import Animals, prepare_pedigree
 from canonblup.stages.prepare.residual_classes import match_classes
@@ -64,6 +66,7 @@ class Data:
     chunk_rows: int
     chunks: list[ChunkFile]
     room: int  # bytes of the budget that the driver leaves free
+    heterogeneity: Entry | None = None  # the table of factors, and its figures by trait
     sources: Effect | None = None  # their means, once external proofs are among the records
 
 
@@ -132,7 +135,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         base = base_animals(job, books, animals, pedigree.attributes)
         books.commit()
         release_freed()
-    return Data(
+    data = Data(
         books,
         records,
         pedigree.attributes,
@@ -154,6 +157,7 @@ def prepare(job: Job, records: RecordCleaner | None = None) -> Data:
         chunks,
         room,
     )
+    return equalise(job, data)
 
 
 def count_levels(model: ModelFile, records: RecordCleaner, census: Census) -> dict[str, int]:

@@ -33,6 +33,7 @@ def data_counts(model: ModelFile, data: "Data") -> dict[str, Any]:
         "records": data.census.records,
         **({"records_excluded": data.census.excluded} if model.spec.records.where else {}),
         "observations": {t: moments[f"y{j}"].count for j, t in enumerate(model.traits)},
+        **({"heterogeneity": data.heterogeneity.facts} if data.heterogeneity else {}),
     }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from canonblup.io.model.components import Component, components
 from canonblup.io.model.file import Effect, ModelFile
-from canonblup.solvers.kernels.compiled import Floats
+from canonblup.solvers.kernels.compiled import Flags, Floats
 from canonblup.solvers.model.curves import Columns
 from canonblup.stages.ingest.records import GRANDSIRE
 from canonblup.stages.prepare.data import Data
@@ -21,6 +21,7 @@ class Portion(NamedTuple):
     effect: Effect | None  # None for what only counts in the phenotypic variance
     trait: int
     weights: Floats
+    heritable: Floats | None = None  # other weights for the heritability, before its factor
 
 
 def portions(model: ModelFile, data: Data, sample: Columns) -> Iterator[Portion]:
@@ -39,14 +40,27 @@ def portions(model: ModelFile, data: Data, sample: Columns) -> Iterator[Portion]
                 for effect in part.effects
                 if j in effect.traits
             ]
+            if part.kind == "genetic" and GRANDSIRE in records:
+                yield from _with_grandsire(part, j, design, records[GRANDSIRE] >= 0)
+                continue
             for effect, x in design:
                 yield Portion(part, effect, j, share * x.T @ x / count)
             if len(design) == 2:  # a dam has half of her offspring's genes
                 both = design[0][1].T @ design[1][1] / count
                 yield Portion(part, None, j, (both + both.T) / 2)
-            if part.kind == "genetic" and GRANDSIRE in records:
-                x = design[0][1][records[GRANDSIRE] >= 0] / 2
-                yield Portion(part, None, j, x.T @ x / count)
+
+
+def _with_grandsire(
+    part: Component, trait: int, design: list[tuple[Effect, Floats]], known: Flags
+) -> Iterator[Portion]:
+    """He is taken to be unrelated to the sire. An effect of his own is half of his direct effect as
+    a sire, plus half of his maternal breeding value."""
+    (direct, of_sire), *others = design
+    yield Portion(part, direct, trait, of_sire.T @ of_sire / len(known))
+    effect, x = others[0] if others else (None, of_sire / 2)
+    maternal = x - of_sire / 2
+    heritable = maternal.T @ maternal / len(known) if effect else None
+    yield Portion(part, effect, trait, x[known].T @ x[known] / len(known), heritable)
 
 
 def _covariates(

@@ -102,6 +102,21 @@ class Likelihood:
         self._factorised = Point(matrices, value, roots, loadings, solution, residuals)
         return self._factorised
 
+    def unexplained(self, point: Point, columns: Floats) -> tuple[Floats, Floats]:
+        """Straight after `at`: the residuals of records x traits x columns that stand in for the
+        records' values, and inv(R) times those."""
+        assert point is self._factorised
+        equations = self.equations
+        precisions = equations.records.precisions(np.array(point.matrices[len(self._random) :]))[0]
+        solved = equations.solve(
+            self._right_sides(point.loadings, self._weighted(precisions, columns))
+        )
+        left = columns.copy()
+        for term, loading in zip(equations.terms, point.loadings, strict=True):
+            by_level = loading @ solved[self._at[term.block]]
+            left -= (term.matrix @ by_level.reshape(-1, left[0].size)).reshape(left.shape)
+        return left, self._weighted(precisions, left)
+
     def slope(self, point: Point) -> Slope:
         """At a point where every matrix is positive definite, but for rows of zeros."""
         equations, records = self.equations, self.equations.records
