@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from canonblup.io.location import Location
+from canonblup.io.sources.partition import Partition
 
 MISSING = 3
 
@@ -22,6 +23,12 @@ class Batch:
     name: str  # as messages show it
     location: Location
     companions: tuple[Location, ...]  # the .bim and the .fam, or the map
+    table: Partition | None = None  # of a data frame, whose location is its name, or a lake table
+
+    @property
+    def files(self) -> tuple[Location, ...]:
+        """Those whose content may change."""
+        return () if self.table else (self.location, *self.companions)
 
     def name_of(self, companion: Location) -> str:
         """As messages show it."""
@@ -47,6 +54,6 @@ class Contents:
     """The samples and markers are in the file's order. A null stands for what it does not say."""
 
     samples: pl.DataFrame  # animal, and row: its line, or its column in a VCF
-    markers: pl.DataFrame  # marker, chromosome, position, counted, other, unusable
+    markers: pl.DataFrame  # marker, chromosome, position, counted, other, unusable; any codings
     numbered: bool  # the file has no marker names, so they are "1", "2", ...
     warnings: list[str]

@@ -1,4 +1,4 @@
-"""Reads BLUPF90's marker files, with a digit for each call, and their maps."""
+"""Reads BLUPF90's marker files, with a digit for each call or four characters for each dosage."""
 
 import numpy as np
 import polars as pl
@@ -6,106 +6,70 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.batch import MISSING, Batch, Bytes, Contents, Take
+from canonblup.io.genotypes.counts import UNREADABLE, Counts
 from canonblup.io.genotypes.faults import unknown_call
 from canonblup.io.genotypes.fields import Lines, first_of, read_lines
-from canonblup.io.genotypes.names import Gathered, marker_table, numbered_markers, sample_table
+from canonblup.io.genotypes.maps import read_map
+from canonblup.io.genotypes.names import Gathered, are_numbered, numbered_markers, sample_table
 from canonblup.io.genotypes.packing import BySample
-from canonblup.io.location import Location
 
-_CALLS = np.full(256, MISSING + 1, np.uint8)
+_CALLS = np.full(256, UNREADABLE, np.uint8)
 _CALLS[list(b"01259")] = 0, 1, 2, MISSING, MISSING
-_HEADER = {"marker": "SNP_ID", "chromosome": "CHR", "position": "POS"}
-_MOST_CHROMOSOMES = 100  # beyond which a column without a header is rather one of positions
-_NAME_THEM = "Put a header on the first line that names the columns SNP_ID, CHR and POS."
+_DOSAGE = 4  # characters, as in 1.25
 
 
 def read_blupf90(batch: Batch, take: Take, most_calls: int) -> Contents:
     warnings: list[str] = []
-    markers, source, blocks, samples = None, "", None, Gathered()
+    markers, source, blocks, samples, size = None, "", None, Gathered(), 0
+    dosages = Counts((), (5, 9), "Write every dosage as 1.25 is, or 5.00 for a missing one.")
     for marker_map in batch.companions:
         source = batch.name_of(marker_map)
-        markers = _read_map(marker_map, source, warnings)
+        markers = read_map(marker_map, source, warnings)
     for lines in read_lines(batch.location, batch.name, warnings):
-        _check_form(lines)
+        lines.require(
+            2, "needs 2: the animal's ID, and then a digit for each marker with nothing between."
+        )
+        size = size or (_DOSAGE if lines.word(0, 1)[1:2] == "." else 1)
         if markers is None:
-            markers, source = numbered_markers(len(lines.word(0, 1))), f"line {lines.numbers[0]}"
+            markers = numbered_markers(max(len(lines.word(0, 1)) // size, 1))
+            source = f"line {lines.numbers[0]}"
         blocks = blocks or BySample(len(markers), take, most_calls)
-        blocks.add(_calls(lines, markers["marker"], source))
+        characters = _characters(lines, len(markers), size, source)
+        blocks.add(_calls(lines, characters, markers["marker"], dosages))
         samples.add(lines, animal=0)
     assert blocks is not None
     assert markers is not None
     table = sample_table(samples.table(batch.name), batch.name, warnings)
     blocks.flush()
-    numbered = markers["marker"].equals(numbered_markers(len(markers))["marker"])
-    return Contents(table, markers, numbered, warnings)
+    return Contents(table, markers, are_numbered(markers), warnings + dosages.warnings(batch.name))
 
 
-def _check_form(lines: Lines) -> None:
-    points = np.flatnonzero(lines.text == ord("."))
-    fields = np.searchsorted(lines.starts, points, side="right") - 1 if len(points) else points
-    if len(fields := fields[~np.isin(fields, lines.firsts)]):
-        line = int(np.searchsorted(lines.firsts, fields[0])) - 1
-        raise InputError(
-            f"{lines.place(line)}: there is a decimal point among the calls, and fractional "
-            "genotypes are not read. Write each call as 0, 1 or 2, or 5 if it is missing."
-        )
-    lines.require(
-        2, "needs 2: the animal's ID, and then a digit for each marker with nothing between."
-    )
-
-
-def _calls(lines: Lines, names: pl.Series, source: str) -> Bytes:
-    """`source` is what gave the number of markers."""
+def _characters(lines: Lines, markers: int, size: int, source: str) -> Bytes:
+    """Samples x markers x the `size` of a call. `source` is what gave the number of markers."""
     starts, lengths = (column[:, 0] for column in lines.grid(1))
-    if (wrong := lengths != len(names)).any():
+    if (wrong := lengths != markers * size).any():
         line = int(wrong.argmax())
         raise InputError(
-            f"{lines.place(line)}: the line has {lengths[line]:,} call(s), but {source} has "
-            f"{len(names):,} marker(s). Check that both are whole, and give each chip a file of "
+            f"{lines.place(line)}: the line has {lengths[line] / size:,.10g} call(s), but {source} "
+            f"has {markers:,} marker(s). Check that both are whole, and give each chip a file of "
             "its own."
         )
-    calls: Bytes = _CALLS.take(sliding_window_view(lines.text, len(names))[starts])
-    if calls.max() > MISSING:
-        line, marker = first_of(calls > MISSING)
-        remedy = "Write 0, 1 or 2, or 5 for a missing call."
-        raise unknown_call(lines.place(line), names[marker], lines.word(line, 1)[marker], remedy)
+    return sliding_window_view(lines.text, markers * size)[starts].reshape(-1, markers, size)
+
+
+def _calls(lines: Lines, characters: Bytes, names: pl.Series, dosages: Counts) -> Bytes:
+    if characters.shape[2] == _DOSAGE:
+        digits = characters[:, :, [0, 2, 3]] - np.uint8(ord("0"))
+        sound = (digits.max(axis=2) <= 9) & (characters[:, :, 1] == ord("."))
+        calls = dosages.of_numbers(np.where(sound, digits @ [1, 0.1, 0.01], np.inf))
+        remedy = dosages.remedy
+    else:
+        calls, remedy = (
+            _CALLS.take(characters[:, :, 0]),
+            "Write 0, 1 or 2, or 5 for a missing call.",
+        )
+    if calls.max() == UNREADABLE:
+        line, marker = first_of(calls == UNREADABLE)
+        call = characters[line, marker].tobytes().decode(errors="replace")
+        raise unknown_call(lines.place(line), names[marker], call, remedy)
     return calls
-
-
-def _read_map(location: Location, name: str, warnings: list[str]) -> pl.DataFrame:
-    rows, width, headed = Gathered(), 0, False
-    columns = {key: column for column, key in enumerate(_HEADER)}
-    for lines in read_lines(location, name, warnings):
-        if not width:
-            words = [word.strip('#"').upper() for word in lines.words(0)]
-            width = max(len(words), len(_HEADER))
-            if headed := any(title in words for title in _HEADER.values()):
-                if absent := [title for title in _HEADER.values() if title not in words]:
-                    raise InputError(f"{lines.place(0)}: there is no {absent[0]}. {_NAME_THEM}")
-                columns = {key: words.index(title) for key, title in _HEADER.items()}
-                lines = lines.only(slice(1, None))
-            elif width > len(_HEADER):
-                columns["name"] = len(_HEADER)
-        lines.require(
-            width, f"needs {width}, with the marker, chromosome and position. Correct it."
-        )
-        rows.add(lines, **columns)
-    table = rows.table(name, "markers")
-    return marker_table(table if headed else _headless(table, name), name)
-
-
-def _headless(table: pl.DataFrame, name: str) -> pl.DataFrame:
-    """Older maps number the markers, and perhaps name them after POS. The lines follow the calls,
-    whatever those numbers are."""
-    numbered = not table["marker"].cast(pl.Int64, strict=False).has_nulls()
-    distinct = {key: table[key].n_unique() for key in _HEADER}
-    if (
-        ("name" in table.columns and not numbered)
-        or distinct["chromosome"] > distinct["marker"]
-        or distinct["chromosome"] > max(distinct["position"], _MOST_CHROMOSOMES)
-    ):
-        raise InputError(
-            f"{name}: the columns do not look like marker, chromosome and position, in that "
-            f"order. {_NAME_THEM}"
-        )
-    return table.with_columns(marker="name") if "name" in table.columns else table

@@ -2,7 +2,8 @@
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.batch import Batch
-from canonblup.io.genotypes.formats import format_of, stem_and_ending
+from canonblup.io.genotypes.formats import Format, format_of, stem_and_ending
+from canonblup.io.genotypes.table import has_header
 from canonblup.io.location import Location
 from canonblup.io.sources.partition import Partition
 from canonblup.io.storage_errors import storage_errors
@@ -13,21 +14,20 @@ _UNREAD = (".log", ".nosex", ".hh", ".tbi", ".csi", "_xrefid")
 
 
 def find_batches(partitions: list[Partition], marker_map: Location | None) -> list[Batch]:
-    """`marker_map` goes with each of BLUPF90's marker files. No calls are read."""
+    """`marker_map` goes with each file that does not name its markers. No calls are read."""
     batches, others = [], []
     for partition in partitions:
         if partition.location is None or partition.member:
-            raise InputError(
-                f"{partition.name}: genotypes are not read from a data frame or a lake table. "
-                "Give the path of a PLINK, BLUPF90 or VCF file."
-            )
+            location = partition.location or Location(partition.name)
+            batches.append(Batch(partition.name, location, (), partition))
+            continue
         if partition.location == marker_map:
             continue
         stem, ending = stem_and_ending(partition.location)
         if ending in _MAIN or ending in _UNREAD:
             others.append((partition.name, stem, ending))
-        else:
-            batches.append(_batch(partition.name, partition.location, marker_map))
+        elif (form := format_of(partition.location, partition.name)) != "map":
+            batches.append(_batch(partition.name, partition.location, form, marker_map))
     stems = {stem_and_ending(batch.location)[0] for batch in batches}
     stems |= {batch.location.url for batch in batches}  # as in calls.vcf.gz.tbi
     read = {stem_and_ending(at) for batch in batches for at in batch.companions}
@@ -39,13 +39,21 @@ def find_batches(partitions: list[Partition], marker_map: Location | None) -> li
                 "Name that file, or leave this one out."
             )
     if not batches:
-        raise InputError(f"{marker_map}: 'path' names only the map. Name the marker file there.")
+        raise InputError(
+            f"{partitions[0].name}: 'path' names only the map. Name the marker file there."
+        )
     return batches
 
 
-def _batch(name: str, location: Location, marker_map: Location | None) -> Batch:
-    form = format_of(location, name)
-    if form == "blupf90" and marker_map:
+def find_maps(partitions: list[Partition], batches: list[Batch]) -> list[Partition]:
+    """Those that lie among the genotypes, as a laboratory's SNP_Map.txt does."""
+    taken = {file for batch in batches for file in (batch.location, *batch.companions)}
+    others = (p for p in partitions if p.location and p.location not in taken)
+    return [p for p in others if p.location and stem_and_ending(p.location)[1] not in _UNREAD]
+
+
+def _batch(name: str, location: Location, form: Format, marker_map: Location | None) -> Batch:
+    if marker_map and (form == "blupf90" or (form == "table" and not has_header(location, name))):
         if not _exists(marker_map):
             raise InputError(f"{marker_map}: the map of {name} is not found. Correct the path.")
         return Batch(name, location, (marker_map,))

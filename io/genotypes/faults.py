@@ -6,6 +6,7 @@ from canonblup.io.tables.faults import quoted
 # Unless told otherwise, PLINK takes the chromosomes for human ones, and counts the rarer alleles.
 ANY_SPECIES = "--chr-set 95 --allow-extra-chr"
 PLINK, PLINK2 = f"plink {ANY_SPECIES} --keep-allele-order", f"plink2 {ANY_SPECIES}"
+NO_GENOTYPES = "If the file holds no genotypes, name the files that do, in place of their folder."
 
 
 def empty_file(name: str) -> InputError:

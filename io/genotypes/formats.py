@@ -1,17 +1,22 @@
 """Tells the format of a genotype file, by its ending or else by its content."""
 
-import codecs
 import re
 from typing import Literal
 
 from canonblup.io.errors import InputError
-from canonblup.io.genotypes.faults import ANY_SPECIES, empty_file
+from canonblup.io.genotypes.faults import ANY_SPECIES, NO_GENOTYPES, empty_file
+from canonblup.io.genotypes.fields import delimiter_of
+from canonblup.io.genotypes.maps import is_map_header
+from canonblup.io.genotypes.names import ID_COLUMNS
 from canonblup.io.genotypes.plink import LEADING, MAGIC
-from canonblup.io.genotypes.streams import Stream
+from canonblup.io.genotypes.streams import Stream, lines_in
 from canonblup.io.location import Location
-from canonblup.io.tables.decoding import wide_encoding
 
-Format = Literal["bed", "ped", "tped", "raw", "vcf", "blupf90"]
+Format = Literal["bed", "ped", "tped", "raw", "vcf", "blupf90", "report", "table", "columns", "map"]
+
+# How the tables begin that are not text: Parquet, Arrow's file and stream, and workbooks.
+PARQUET, ARROW, ARROW_STREAM = b"PAR1\x15", b"ARROW1\0", b"\xff\xff\xff\xff"
+_COLUMNS = (PARQUET, ARROW, ARROW_STREAM, b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _BY_ENDING: dict[str, Format] = {
     ".bed": "bed",
@@ -29,8 +34,8 @@ _SEEN = 1 << 12  # bytes
 
 
 def stem_and_ending(location: Location) -> tuple[str, str]:
-    """The URL up to the ending, and the ending in lower case. That of gzip does not count."""
-    plain = re.sub(r"\.b?gz$", "", location.url, flags=re.IGNORECASE)
+    """The URL up to the ending, and the ending in lower case. A compression's does not count."""
+    plain = re.sub(r"\.(?:b?gz|bz2|xz|zst|zip)$", "", location.url, flags=re.IGNORECASE)
     found = re.search(r"_XrefID$", plain) or re.search(r"\.[^./]*$", plain)
     return (plain[: found.start()], found[0].lower()) if found else (plain, "")
 
@@ -49,26 +54,38 @@ def format_of(location: Location, name: str) -> Format:
         if start[2:3] > b"\1":
             raise _to_convert(name, ".pgen")
         return "bed"
-    text = start.removeprefix(codecs.BOM_UTF8).decode(wide_encoding(start) or "latin-1", "replace")
-    if not (lines := text.strip().splitlines()):
+    if start.startswith(_COLUMNS):
+        return "columns"
+    if not (lines := lines_in(start)):
         raise empty_file(name)
-    words = lines[0].split() or [""]
+    return _of_text(lines, name)
+
+
+def _of_text(lines: list[str], name: str) -> Format:
+    words = lines[0].split()
     if words[0].startswith(("##fileformat=VCF", "#CHROM")):
         return "vcf"
     if words[:2] in (["FID", "IID"], ["#FID", "IID"]):
         return "raw"
-    # Fractions too, so that the reader can refuse them by name.
-    if re.fullmatch(r"\s*\S+\s+(?:\d[\d.]*|\d{8}\S*|(?:\d\.\d+\s*)+[\d.]*)\s*", lines[0]):
+    if re.search(r"^\W*(?:\[(?:Header|Data)\]|.*Allele ?1 ?[-_.\u2013])", lines[0], re.IGNORECASE):
+        return "report"
+    if is_map_header(lines[0]):
+        return "map"
+    if re.fullmatch(r"\s*[^\s,;]+\s+(?:\d[\d.]*|\d{8}\S*)\s*", lines[0]):
         return "blupf90"
-    calls = words[LEADING:]
-    counts = all(word in "01259" for word in words[1:])  # parted by blanks, which no format has
-    if calls and not counts and all(len(call) <= 2 and call.isalnum() for call in calls):
+    alleles = words[LEADING:]
+    counts = all(re.fullmatch("[01259]|NA", word) for word in words[1:-1])
+    # A header may name its markers with two characters, but no .ped has a header.
+    headed = words[0].strip('"').lower() in ID_COLUMNS
+    spelt = all(len(call) <= 2 and call.isalnum() for call in alleles)
+    if alleles and spelt and not (counts or headed):
         return "ped"
+    if len(lines[0].split(delimiter_of(lines[0]))) > 2:
+        return "table"
     raise InputError(
         f"{name}: the file is in no known format of genotypes. Give PLINK's .bed, .ped, .tped or "
-        ".raw, a VCF, or a BLUPF90 marker file, whose lines hold an ID, blanks, and a digit for "
-        "each marker with nothing between. Only gzip is unpacked. If the file holds no genotypes, "
-        "name the files that do, in place of their folder."
+        ".raw, a VCF, Illumina's FinalReport, a table of 0, 1 and 2 with a row for each animal, or "
+        f"a BLUPF90 marker file. {NO_GENOTYPES}"
     )
 
 

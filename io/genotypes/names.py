@@ -18,6 +18,7 @@ MARKERS = {
     "other": pl.String,
     "unusable": pl.String,
 }
+ID_COLUMNS = ("animal", "animal_id", "id", "iid", "sample", "sample_id")  # by precedence
 _MOST_PARTS = 256  # a piece may be one line, and a frame takes far more room than a name
 
 
@@ -93,12 +94,16 @@ def numbered_markers(count: int) -> pl.DataFrame:
     return marker_table(pl.DataFrame({"marker": rows.cast(pl.String), "row": rows}), "")
 
 
+def are_numbered(markers: pl.DataFrame) -> bool:
+    return markers["marker"].equals(numbered_markers(len(markers))["marker"])
+
+
 def null_for(column: str, *codes: str) -> pl.Expr:
     return pl.when(~pl.col(column).is_in(codes)).then(pl.col(column))
 
 
 def _positions(table: pl.DataFrame, name: str) -> pl.Series:
-    given = table.select(null_for("position", "NA", ".")).to_series()
+    given = table.select(null_for("position", "NA", ".", "")).to_series()
     numbers = given.cast(pl.Float64, strict=False)  # R writes 100000 as 1e+05
     whole = numbers.cast(pl.Int64, strict=False)
     if (wrong := given.is_not_null() & (whole != numbers).fill_null(True)).any():

@@ -1,4 +1,4 @@
-"""Reads the GT calls of VCF files."""
+"""Reads the GT calls of VCF files, or their dosages DS where there are none."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes.batch import MISSING, Batch, Bytes, Contents, Take
+from canonblup.io.genotypes.counts import UNREADABLE, Counts
 from canonblup.io.genotypes.faults import half_missing, unknown_call
 from canonblup.io.genotypes.fields import Indices, Lines, first_of, read_lines
 from canonblup.io.genotypes.names import Gathered, marker_table, null_for, sample_table
@@ -37,15 +38,16 @@ _KINDS, _CALLS = _tables()
 
 def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
     warnings: list[str] = []
-    pieces = read_lines(batch.location, batch.name, warnings, tabs=True)
+    pieces = read_lines(batch.location, batch.name, warnings, "\t")
     first = _from_header(pieces, batch.name)
     samples = _samples(first, warnings)
     width, halves, filtered = int(first.widths[0]), 0, 0
     rows, blocks = Gathered(), ByMarker(len(samples), take, most_calls)
+    dosages = Counts((".",), (), "Write a dosage from 0 to 2, or . for a missing one.")
     for lines in itertools.chain([first.only(slice(1, None))], pieces):
         if len(lines):
             _check_form(lines, width)
-            calls = _calls(lines, samples["animal"])
+            calls = _calls_or_dosages(lines, samples["animal"], dosages)
             doubtful = _failed_calls(lines) & (calls < MISSING)
             calls[doubtful], filtered = MISSING, filtered + int(np.count_nonzero(doubtful))
             halves += int(np.count_nonzero(calls == _HALF))
@@ -57,7 +59,7 @@ def read_vcf(batch: Batch, take: Take, most_calls: int) -> Contents:
             f"{batch.name}: {len(failed):,} marker(s), first in line {failed['row'][0]}, did not "
             "pass the file's FILTER, but are read. To leave them out, use bcftools view -f PASS."
         )
-    warnings += half_missing(batch.name, halves)
+    warnings += half_missing(batch.name, halves) + dosages.warnings(batch.name)
     if filtered:
         warnings.append(
             f"{batch.name}: {filtered:,} call(s) failed their filter FT, and are read as missing."
@@ -124,12 +126,38 @@ def _check_form(lines: Lines, width: int) -> None:
             "GenotypeGVCFs."
         )
     forms = lines.column(_FIXED.index("FORMAT"))
-    if len(without := (~forms.str.contains("^GT(?::|$)")).arg_true()):
+    if len(without := (~forms.str.contains("^GT(?::|$)|(?:^|:)DS(?::|$)")).arg_true()):
         raise InputError(
             f"{lines.place(without[0])}: the FORMAT of the marker "
             f"{quoted(_marker(lines, without[0]))} is {quoted(forms[without[0]])}, which does not "
-            "begin with GT. Dosages and likelihoods are not read, so export the calls as GT."
+            "begin with GT, and has no DS. Likelihoods are not read, so export the calls as GT."
         )
+
+
+def _calls_or_dosages(lines: Lines, animals: pl.Series, dosages: Counts) -> Bytes:
+    forms = lines.column(_FIXED.index("FORMAT"))
+    if (called := forms.str.contains("^GT(?::|$)").to_numpy()).all():
+        return _calls(lines, animals)
+    calls = np.full((len(lines), len(animals)), MISSING, np.uint8)
+    if called.any():
+        calls[called] = _calls(lines.only(called), animals)
+    several = lines.column(_FIXED.index("ALT")).str.contains(",", literal=True).to_numpy()
+    for form in forms.filter(~called & ~several).unique():
+        at = (forms == form).to_numpy() & ~several
+        words = _subfields(lines.only(at), form.split(":").index("DS"))
+        calls[at] = dosages.of_words(words).reshape(-1, len(animals))
+        if calls.max() == UNREADABLE:
+            line, sample = first_of(calls == UNREADABLE)
+            place = f"{lines.place(line)}, sample {quoted(animals[sample])}"
+            call = lines.word(line, len(_FIXED) + sample)
+            raise unknown_call(place, _marker(lines, line), call, dosages.remedy)
+    return calls
+
+
+def _subfields(lines: Lines, place: int) -> pl.Series:
+    """Of all samples, line by line. Null where a call has left the last ones out."""
+    fields = lines.firsts[:, None] + np.arange(len(_FIXED), lines.widths[0])
+    return lines.strings(fields.ravel()).str.split_exact(":", place).struct[place]
 
 
 def _calls(lines: Lines, animals: pl.Series) -> Bytes:
@@ -168,11 +196,9 @@ def _failed_calls(lines: Lines) -> NDArray[np.bool_]:
     failed = np.zeros((len(lines), int(lines.widths[0]) - first), np.bool_)
     for form in forms.filter(forms.str.contains(":FT(?::|$)")).unique():
         at = (forms == form).to_numpy()
-        fields = lines.firsts[at, None] + first + np.arange(failed.shape[1])
-        place = form.split(":").index("FT")
-        filters = lines.strings(fields.ravel()).str.split_exact(":", place).struct[place]
+        filters = _subfields(lines.only(at), form.split(":").index("FT"))
         passed = filters.is_in(["PASS", ".", ""]).fill_null(True)
-        failed[at] = ~passed.to_numpy().reshape(fields.shape)
+        failed[at] = ~passed.to_numpy().reshape(-1, failed.shape[1])
     return failed
 
 

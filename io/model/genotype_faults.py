@@ -1,17 +1,20 @@
 """What is wrong in [genotypes], given the rest of the model."""
 
-import os
-
 from canonblup.io.model.file import ModelFile
 from canonblup.io.model.keys import Faults
 
+WEIGHT_COLUMN = "marker_weight"  # in `markers`; a trait is often named weight
+
 
 def genotype_faults(model: ModelFile) -> Faults:
-    genotypes = model.spec.genotypes
-    if genotypes and not all(
-        isinstance(item, str | os.PathLike | None)
-        for item in (
-            genotypes.path if isinstance(genotypes.path, list | tuple) else [genotypes.path]
+    if not (spec := model.spec.genotypes):
+        return
+    if spec.nonlinear and len(model.traits) > 1 and not model.spec.index_weights:
+        yield (
+            "genotypes.weights",
+            "nonlinear weights follow the markers' effects on one trait or on the index, and the "
+            "model has several traits. Add an [index].",
         )
-    ):
-        yield "genotypes.path", "must name files. Give a file, a folder, a glob or a list of them."
+    for name in ["chip"] * spec.impute + [WEIGHT_COLUMN] * (spec.weights is not None):
+        if name in model.genetic_columns:
+            yield "traits", f"{name!r} is the name of another output column. Rename the trait."

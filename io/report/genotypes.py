@@ -30,6 +30,7 @@ def genotype_section(model: ModelFile, summary: Facts, details: Facts) -> Sectio
         _histogram("Markers by rarer allele", rare, "Frequency", drawn["rarer_frequencies"]),
     ]
     blocks: list[Block] = [Text(text, "note"), _counts(facts, spec.drop_conflicts), Grid(charts)]
+    blocks += _chips(facts["chips"]) if "chips" in facts else []
     if "pedigree" in model.tables:
         blocks += _relationships(drawn["relationships"], tuned=bool(facts["tuning"]))
     return Section("Genotypes", blocks)
@@ -61,6 +62,25 @@ def _counts(facts: Facts, drop_conflicts: bool) -> Grid:
         table("Markers", facts["markers"], markers),
     )
     return Grid(tables, "tables")
+
+
+def _chips(chips: list[Facts]) -> list[Block]:
+    rows: list[list[str | Cell]] = [
+        [
+            of["chip"],
+            f"{of['samples']:,}",
+            f"{of['imputed']:,}",
+            fixed(of["accuracy"], 3) if of["imputed"] else "",
+            percent(of["concordance"]) if of["imputed"] else "",
+        ]
+        for of in chips
+    ]
+    note = (
+        "Measured on densely typed animals whose calls were hidden. The accuracy is the "
+        "correlation of the imputed with the true calls, both less their marker's mean"
+    )
+    header = ["Chip, by its markers", "Samples", "Markers imputed", "Accuracy", "Calls right"]
+    return [Table("Imputation", header, rows, note=note)]
 
 
 def _histogram(title: str, note: str, x_label: str, found: Facts) -> Chart:

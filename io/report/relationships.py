@@ -45,9 +45,12 @@ def _genomic_notes(model: ModelFile, summary: Facts) -> list[str]:
     tuning = f"tuned to {other}" if tuned else "not tuned"
     if found := summary.get("genotypes", {}).get("tuning"):
         tuning += f" as {fixed(found['a'], 3)} + {fixed(found['b'], 3)} G"
+    weights = "by their effects in a first solve" if spec.nonlinear else "as a table gives"
+    weighted = f" They are weighted {weights}." * (spec.weights is not None)
     return [
         f"The genomic relationships G are centred on {centre}, and are {tuning}.",
-        f"The model gives the markers {100 * (1 - spec.polygenic):g}% of the genetic variance.",
+        f"The model gives the markers {100 * (1 - spec.polygenic):g}% of the genetic variance."
+        + weighted,
     ]
 
 

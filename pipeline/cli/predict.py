@@ -15,8 +15,15 @@ def predict(
     ],
     genotypes: Annotated[list[str], Argument(metavar="GENOTYPES...", hidden=True)],
     out: Out,
+    pedigree: Annotated[
+        str | None, Option(metavar="FILE", help="The parents of animals that the run lacks.")
+    ] = None,
+    samples: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The animals of a laboratory's IDs. Default: the run's table."),
+    ] = None,
     marker_map: Annotated[
-        str | None, Option("--map", metavar="FILE", help="Names the markers of BLUPF90's files.")
+        str | None, Option("--map", metavar="FILE", help="Names the markers of files that do not.")
     ] = None,
     csv: Csv = False,
 ) -> None:
@@ -27,7 +34,9 @@ def predict(
     from canonblup.io.location import Location
 
     with showing_progress():
-        summary = canonblup.predict(results, genotypes, out, map=marker_map, csv=csv).summary
+        summary = canonblup.predict(
+            results, genotypes, out, pedigree=pedigree, samples=samples, map=marker_map, csv=csv
+        ).summary
     print(
         f"Predicted {summary['animals']:,} animals from {summary['markers_used']:,} markers. "
         f"Results: {printable(str(Location.of(out)))}"

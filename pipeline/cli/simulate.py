@@ -22,6 +22,14 @@ def simulate(
     markers: Annotated[
         int | None, Option(metavar="N", help="The markers on their chip. Default: 5,000.")
     ] = None,
+    chips: Annotated[
+        list[int] | None,
+        Option(metavar="N", help="The markers on a sparser chip. Repeat it for further chips."),
+    ] = None,
+    laboratory: Annotated[
+        bool,
+        Option("--laboratory", help="FinalReports with the laboratory's IDs, not PLINK's files."),
+    ] = False,
 ) -> None:
     """Write a population under selection, with its true values and its model file."""
     from canonblup.commands.simulation import command as simulation
@@ -35,6 +43,8 @@ def simulate(
             test_days=test_days,
             genotyped=genotyped,
             markers=markers,
+            chips=chips or (),
+            laboratory=laboratory,
         )
     typed = f", of which {genotyped:,} are genotyped" * bool(genotyped)
     print(f"Wrote {animals:,} animals{typed}. The model is {printable(model)}")

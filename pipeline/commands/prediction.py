@@ -1,13 +1,13 @@
 """`predict`: breeding values of newly genotyped animals, from the markers' effects of a run."""
 
-import json
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from canonblup.commands.evaluation.run import Evaluation
 from canonblup.io.csv_export import write_csv
@@ -16,17 +16,24 @@ from canonblup.io.genotypes.reader import Batch, find_batches
 from canonblup.io.location import Location, PathLike
 from canonblup.io.results import SUMMARY, publishing, refuse_foreign, result_names
 from canonblup.io.sources.bases import Bases
+from canonblup.io.sources.partition import Partition
 from canonblup.io.sources.table import find_source
 from canonblup.io.storage_errors import storage_errors
-from canonblup.io.store.parquet import read_table
 from canonblup.job.job import check_output, log
+from canonblup.job.options import Options
 from canonblup.job.release import versions
-from canonblup.solvers.genomic.products import Words
+from canonblup.solvers.kernels.compiled import Ints
+from canonblup.solvers.kernels.threads import Threads
+from canonblup.stages.ingest.sample_ids import SampleIds
+from canonblup.stages.predict.families import find_families
+from canonblup.stages.predict.parentage import check_samples, compared_markers
+from canonblup.stages.predict.results import Results
+from canonblup.stages.predict.values import value_table
+from canonblup.stages.prepare.imputer import accuracy_warnings, chip_facts
 from canonblup.stages.prepare.samples import Samples, reaches
-from canonblup.stages.scoring import Key, score
+from canonblup.stages.scoring import Scores, Spool, score
 
 _TABLES = ("breeding_values", "problems")
-_MARKERS = "markers.parquet"
 
 
 @dataclass(frozen=True)
@@ -40,51 +47,64 @@ class Prediction:
 
 def predict(
     results: Evaluation | PathLike,
-    genotypes: PathLike | Sequence[PathLike],
+    genotypes: Any,
     out: PathLike | None = None,
     *,
+    pedigree: Any = None,
+    samples: Any = None,
     map: PathLike | None = None,
     csv: bool = False,
 ) -> Prediction:
     """Gives genotyped animals breeding values on the scale of `results`, without a solve.
 
     `results` is what `run` returned for a model with genotypes, or the folder where it published.
-    `genotypes` is a file, a folder, a glob or a list of them, and `map` names the markers of
-    BLUPF90's files. The tables are also published in `out`, if it is given.
+    `genotypes` is a file, a folder, a glob, a data frame or a list of them. `pedigree` has the
+    parents of animals that the run lacks, and `samples` the animals of a laboratory's IDs; both are
+    paths or data frames. `map` names the markers of files that do not. The tables are also
+    published in `out`, if it is given.
 
     Raises `InputError` for bad input.
     """
     start, folder = time.perf_counter(), None if out is None else Location.of(out)
     source = results if isinstance(results, Evaluation) else Location.of(results)
-    key, run = _key(source)
+    run, warnings = _results(source), list[str]()
     if folder:
         _claim(folder, source, csv)
-    warnings: list[str] = []
-    scores = []
-    for batch in _batches(genotypes, map, folder, warnings):
-        log.info("Reading %s", batch.name)
-        scores.append(score(batch, key))
-        warnings += scores[-1].warnings
-    samples = pl.concat(of.samples for of in scores)
-    chosen = _select(samples, np.vstack([of.panel for of in scores]), key, warnings)
-    kept = chosen.kept
+    parents = _partitions(pedigree, "--pedigree", folder, warnings)
+    ids, compared = _sample_ids(run, samples, warnings), compared_markers(run)
+    batches = _batches(genotypes, map, folder, warnings)
+    with Threads(Options().threads) as threads, threadpool_limits(1), TemporaryFile() as file:
+        scores = score(batches, run, compared, Spool(file), threads)
+        warnings += scores.warnings
+        chosen = _select(scores, _animals(scores, ids, warnings), run, warnings)
+        chips = chip_facts(scores.chips[0], chosen.kept, scores.chips[1]) if scores.chips else []
+    warnings += accuracy_warnings(chips)
+
+    passed, families = chosen.kept.copy(), None
+    if facts := run.facts:
+        families = find_families(run, facts, chosen.names(np.flatnonzero(passed)), parents)
+        warnings += families.warnings
+        if facts["pedigree"] is not None:
+            _note_orphans(chosen, np.flatnonzero(passed)[~families.known])
+        check_samples(run, chosen, scores.panel, compared, families.parents)
+    elif parents:
+        warnings.append(
+            f"--pedigree is not used, since an earlier release wrote {run.name}. Run it again."
+        )
+    table = value_table(run, scores, chosen, passed, families, chips).filter(chosen.kept[passed])
+    run.require_unchanged()
     for warning in warnings:
         log.warning(warning)
 
-    means, weights = run["genotypes"]["means"], run.get("index_weights")
-    values = np.vstack([of.sums for of in scores])[kept] + list(means.values())
-    columns = {"animal": samples["animal"].filter(kept), **dict(zip(means, values.T, strict=True))}
-    if weights:
-        columns["index"] = values @ [weights.get(name, 0.0) for name in means]
-    table = pl.DataFrame(columns | {"call_rate": samples["call_rate"].filter(kept)})
-    listing = pl.concat([*(of.problems for of in scores), *chosen.problems])
+    listing = pl.concat([*scores.problems, *chosen.problems])
     summary = {
         "results": str(source) if isinstance(source, Location) else None,
         "animals": table.height,
-        "samples": samples.height,
+        "samples": scores.samples.height,
         **chosen.counts,
-        "markers_used": len(key.effects),
-        "min_call_rate": key.min_call_rate,
+        **({"chips": chips} if chips else {}),
+        "markers_used": int(run.markers["used"].sum()),
+        "min_call_rate": run.summary["genotypes"]["min_call_rate"],
         "problems": listing.height,
         "seconds": {"predict": round(time.perf_counter() - start, 4)},
         "warnings": warnings,
@@ -95,51 +115,19 @@ def predict(
     return Prediction(table, listing, summary)
 
 
-def _key(source: Evaluation | Location) -> tuple[Key, dict[str, Any]]:
-    """Also returns the run's summary."""
+def _results(source: Evaluation | Location) -> Results:
     if isinstance(source, Evaluation):
-        name, markers, summary = "the evaluation", source.markers, source.summary
+        tables = {"breeding_values": source.breeding_values, **source._for_prediction}
+        markers = {} if source.markers is None else {"markers": source.markers}
+        results = Results("the evaluation", source.summary, tables | markers)
     else:
-        name, (markers, summary) = str(source), _read_results(source)
-    if markers is None:
+        results = Results.in_folder(source)
+    if "markers" not in results.tables:
         raise InputError(
-            f"{name} has no effects of markers. Give the results of 'run' for a model with "
+            f"{results.name} has no effects of markers. Give the results of 'run' for a model with "
             "[genotypes]."
         )
-    facts, used = summary["genotypes"], markers.filter("used")
-    effects = np.column_stack([used.get_column(column) for column in facts["means"]])
-    known = markers.rename({"allele": "counted", "other_allele": "other"}).select(
-        "marker", "chromosome", "position", "counted", "other", "frequency", "used"
-    )
-
-    def genotyped() -> pl.Series:
-        if isinstance(source, Evaluation):
-            return source.breeding_values.filter("genotyped")["animal"]
-        with storage_errors(source):
-            table = read_table(source / "breeding_values.parquet", ["animal", "genotyped"])
-        return pl.DataFrame(table).filter("genotyped")["animal"]
-
-    return Key(name, known, effects, facts["min_call_rate"], genotyped), summary
-
-
-def _read_results(folder: Location) -> tuple[pl.DataFrame | None, dict[str, Any]]:
-    remedy = "Give the folder that 'canonblup run' wrote as its --out."
-    with storage_errors(folder):
-        if not (folder / SUMMARY).exists():
-            raise InputError(f"{folder}: there is no {SUMMARY}, and so no whole result. {remedy}")
-        content = (folder / SUMMARY).read_bytes()
-        try:
-            summary = json.loads(content)
-            has_markers = _MARKERS in summary["files"]
-            markers = pl.DataFrame(read_table(folder / _MARKERS)) if has_markers else None
-        except (ValueError, KeyError, TypeError, FileNotFoundError):
-            raise InputError(
-                f"{folder}: {SUMMARY} or {_MARKERS} is not as canonblup wrote it. {remedy}"
-            ) from None
-        # A run removes the summary before it replaces any table.
-        if not (folder / SUMMARY).exists() or (folder / SUMMARY).read_bytes() != content:
-            raise InputError(f"{folder}: a run is replacing these results. Try again.")
-    return markers, summary
+    return results
 
 
 def _file_names(csv: bool) -> list[str]:
@@ -157,41 +145,92 @@ def _claim(out: Location, source: Evaluation | Location, csv: bool) -> None:
         refuse_foreign(out, _file_names(csv))
 
 
+def _partitions(
+    path: Any, place: str, out: Location | None, warnings: list[str]
+) -> list[Partition]:
+    if path is None:
+        return []
+    with storage_errors():
+        source = find_source(path, Bases(Location.of(".")), place)
+        ours = {out / name for name in result_names(out)} if out else set()
+    warnings += source.warnings
+    return [partition for partition in source.partitions if partition.location not in ours]
+
+
 def _batches(
-    path: PathLike | Sequence[PathLike],
-    marker_map: PathLike | None,
-    out: Location | None,
-    warnings: list[str],
+    path: Any, marker_map: PathLike | None, out: Location | None, warnings: list[str]
 ) -> list[Batch]:
     named = None if marker_map is None else Location.of(marker_map)
+    if not (partitions := _partitions(path, "the genotypes", out, warnings)):
+        raise InputError("the genotypes: there is no file to read. Correct the path.")
     with storage_errors():
-        source = find_source(path, Bases(Location.of(".")), "the genotypes")
-        ours = {out / name for name in result_names(out)} if out else set()
-        batches = find_batches([p for p in source.partitions if p.location not in ours], named)
-    warnings += source.warnings
+        batches = find_batches(partitions, named)
     if named and not any(named in batch.companions for batch in batches):
-        warnings.append("--map is not used, since none of the genotypes is in BLUPF90's format.")
+        warnings.append("--map is not used, since all the genotypes name their markers.")
     return batches
 
 
-def _select(table: pl.DataFrame, panel: Words, key: Key, warnings: list[str]) -> Samples:
-    rates, names = table["call_rate"].to_numpy(), table["animal"]
-    samples = Samples(table, names.rank("dense").to_numpy(), names.gather, warnings.append)
-    firsts = samples.firsts(rates)
+def _sample_ids(run: Results, given: Any, warnings: list[str]) -> SampleIds | None:
+    """Without a table of its own, the run's is read as it is now."""
+    if given is not None:
+        return SampleIds.read(_partitions(given, "--samples", None, warnings))
+    if not (run.facts and run.facts["samples"]):
+        return None
+    try:
+        partitions = _partitions(run.facts["samples"], "the run's table of samples", None, warnings)
+    except InputError:
+        warnings.append(
+            f"The run's table of samples, {listed(run.facts['samples'])}, cannot be read, so the "
+            "samples' own IDs are used. Name the table with --samples."
+        )
+        return None
+    return SampleIds.read(partitions)
+
+
+def _animals(scores: Scores, ids: SampleIds | None, warnings: list[str]) -> pl.Series:
+    if not ids:
+        return scores.samples["label"]
+    animals, remarks = ids.animals(scores.samples)
+    warnings += ids.warnings + remarks
+    return animals
+
+
+def _select(scores: Scores, animals: pl.Series, run: Results, warnings: list[str]) -> Samples:
+    rates, least = scores.call_rates, run.summary["genotypes"]["min_call_rate"]
+    rates = np.where(
+        reaches(rates, least) & ~reaches(scores.complete, least), scores.complete, rates
+    )
+    samples = Samples(
+        scores.samples, animals.rank("dense").to_numpy(), animals.gather, warnings.append
+    )
+    passing, calls = reaches(rates, least), rates
+    if scores.chips:
+        chips = scores.chips[0]
+        calls = rates * chips.typed.mean(axis=1)[chips.of_sample] + passing
+    firsts = samples.firsts(calls)
     samples.kept[:] = firsts == np.arange(len(firsts))
-    passing = reaches(rates, key.min_call_rate)
-    samples.settle_repeats(firsts, panel if len(key.compared) else None, passing)
-    files = listed(table["file"].unique(maintain_order=True).to_list(), 3)
+    samples.settle_repeats(firsts, scores.panel if scores.panel.size else None, passing)
+    files = listed(scores.samples["file"].unique(maintain_order=True).to_list(), 3)
     if not samples.kept.any():
         raise InputError(f"{files}: no sample is left. {warnings[-1]}")
-    samples.drop_poor(rates, key.min_call_rate)
+    samples.drop_poor(rates, least)
     if not samples.kept.any():
         raise InputError(
-            f"{files}: no sample has the call rate of {key.min_call_rate:g} that {key.name} asks "
-            f"for; the highest is {rates.max():.3f}. Impute the missing calls."
+            f"{files}: no sample has the call rate of {least:g} that {run.name} asks for; the "
+            f"highest is {rates.max():.3f}. Impute the missing calls, or genotype them again."
         )
-    samples.note_filled(rates)
+    samples.note_filled(scores.complete)
     return samples
+
+
+def _note_orphans(samples: Samples, unknown: Ints) -> None:
+    samples.note(
+        "without_pedigree",
+        unknown,
+        "animal is in no pedigree: it gets the mean polygenic part of the run's genotyped animals",
+        "are of animals that no pedigree has. Their parentage is not checked, and their values "
+        "lack their parents' polygenic part. Give their parents with --pedigree",
+    )
 
 
 def _publish(

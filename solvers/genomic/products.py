@@ -68,6 +68,12 @@ def tallied(words: Words, weights: Columns) -> Columns:
     )
 
 
+def copies_and_calls(words: Words) -> NDArray[np.int64]:
+    """Markers x 2: the copies of the counted allele in all samples, and the calls."""
+    _count(words, sums := np.empty((IN_WORD * len(words), 2), np.int64))
+    return sums
+
+
 def _by_lanes(product: Any, words: Words, values: Columns, given: Columns, rows: int) -> Columns:
     assert (len(words) % _WORDS, len(values)) == (0, IN_WORD * len(words))  # kernels trust it
     kind, step = given.dtype, lanes(given.dtype)
@@ -98,6 +104,19 @@ def _pick(words: Words, markers: NDArray[Any], out: Words) -> None:
         down, up = np.uint32(2 * (marker % IN_WORD)), np.uint32(2 * (k % IN_WORD))
         for i in range(len(source)):
             target[i] |= np.uint32(np.uint32(source[i] >> down & 3) << up)
+
+
+@kernel
+def _count(words: Words, sums: NDArray[np.int64]) -> None:
+    """As `copies_and_calls`."""
+    for j in range(len(sums)):
+        source, down = words[j // IN_WORD], np.uint32(2 * (j % IN_WORD))
+        total = absent = np.uint32(0)
+        for i in range(len(source)):
+            call = np.uint32(source[i] >> down & 3)
+            total = np.uint32(total + call)
+            absent = np.uint32(absent + np.uint32(call & call >> 1))
+        sums[j, 0], sums[j, 1] = total - MISSING * absent, len(source) - absent
 
 
 @inline

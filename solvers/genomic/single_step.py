@@ -1,8 +1,8 @@
 """The relationships H of a single step, as markers' effects and what they leave.
 
-With G = Z Z' / (2 sum p (1 - p)) (VanRaden 2008), tuned to a + b G and blended to
-G* = (1 - w) (a + b G) + w A22, H is that of Aguilar et al. (2010) and Christensen & Lund (2010).
-The same covariance is that of
+With G = Z D Z' / (2 sum d p (1 - p)) for the markers' weights d (VanRaden 2008), tuned to a + b G
+and blended to G* = (1 - w) (a + b G) + w A22, H is that of Aguilar et al. (2010) and Christensen &
+Lund (2010). The same covariance is that of
 
     u = r + N W g,    precision of g = I,    precision of r = inv(A) + (1 / w - 1) inv(A22)
 
@@ -37,10 +37,10 @@ class Coding(NamedTuple):
     offsets: Floats  # by marker, and then for the constant
 
     @classmethod
-    def of(cls, counts: Floats, frequencies: Floats, used: Floats) -> "Coding":
-        """For W W' = G. `counts` are markers x (0, 1, 2), and `used` is 1 or 0."""
+    def of(cls, counts: Floats, frequencies: Floats, weights: Floats) -> "Coding":
+        """For W W' = G. `counts` are markers x (0, 1, 2), and an unused one weighs 0."""
         mean = counts @ np.arange(3) / np.maximum(counts.sum(axis=1), 1)
-        scale = used / np.sqrt(2 * np.sum(used * frequencies * (1 - frequencies)))
+        scale = np.sqrt(weights / (2 * np.sum(weights * frequencies * (1 - frequencies))))
         values = np.pad((np.arange(3) - mean[:, None]) * scale[:, None], [(0, 0), (0, 1)])
         return cls(values, np.append((mean - 2 * frequencies) * scale, 0.0))
 

@@ -60,3 +60,16 @@ def _calibrated(variances: Singles, weights: Singles, mean: float) -> Floats:
     t = root(lambda t: float(np.mean(1 / (precisions + t * weights))) - mean, least, 1e3)
     calibrated: Floats = 1 / (precisions + t * weights)
     return calibrated
+
+
+def with_sample(by_pedigree: Floats, information: float, explained: Floats | float) -> Floats:
+    """The reliabilities of animals whose samples add this `information` if they are dense, and
+    whose calls have `explained` such a share of a dense sample's."""
+    error = 1 - by_pedigree
+    return by_pedigree + explained * (error - error / (1 + information * error))
+
+
+def information_gained(by_pedigree: Floats, reliabilities: Floats) -> float:
+    """That with which `with_sample` gives these animals their mean reliability."""
+    mean = float(reliabilities.mean())
+    return root(lambda t: mean - float(with_sample(by_pedigree, t, 1.0).mean()), 0.0, 1e3)

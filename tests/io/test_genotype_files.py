@@ -8,45 +8,19 @@ import numpy as np
 import polars as pl
 import pytest
 from genotype_files import write
+from genotype_reading import batches, read
 
 from canonblup.io.errors import InputError
 from canonblup.io.genotypes import bed, names, packing, streams
 from canonblup.io.genotypes.plink import write_bed
-from canonblup.io.genotypes.reader import find_batches, read_batch
+from canonblup.io.genotypes.reader import read_batch
 from canonblup.io.location import Location
-from canonblup.io.sources.partition import Partition
 
 TEXTS = ["g.ped", "g.raw", "g.vcf", "g.txt"]
 FORMATS = ["g.bed", *TEXTS]
 VCF = "##fileformat=VCFv4.2\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b c\n"
 RAW = "FID IID PAT MAT SEX PHENOTYPE "
 MAP = "1 m0 0 10\n1 m1 0 20\n"
-
-
-def batches(*paths, marker_map=None):
-    partitions = [Partition(str(path).rpartition("/")[2], Location.of(path)) for path in paths]
-    return find_batches(partitions, marker_map and Location.of(marker_map))
-
-
-def read(path, marker_map=None, most_calls=1 << 26):
-    """The contents, and the calls as animals by markers. Checks the promises on blocks."""
-    (batch,) = batches(path, marker_map=marker_map)
-    blocks = []
-    contents = read_batch(batch, blocks.append, most_calls)
-    count = len(contents.markers)
-    calls = np.full((count + -count % 4, len(contents.samples)), -9)
-    for marker, sample, packed in blocks:
-        assert (marker % 4, packed.dtype, packed.flags.c_contiguous) == (0, np.uint8, True)
-        assert 0 < 4 * packed.size <= max(most_calls, 4)
-        for k in range(4):
-            part = calls[marker + k : marker + 4 * len(packed) : 4, sample:][:, : packed.shape[1]]
-            assert (part == -9).all()
-            part[:] = packed >> 2 * k & 3
-    assert (calls >= 0).all()
-    assert (calls[count:] == 3).all()
-    assert contents.samples.schema == {"animal": pl.String, "row": pl.Int64}
-    assert contents.markers.schema == names.MARKERS
-    return contents, np.where(calls == 3, -1, calls)[:count].T
 
 
 def herd(animals=13, markers=11):
@@ -235,7 +209,7 @@ def test_blupf90_maps(tmp_path, text, first, numbered):
         ({"ped": "x", "map": "1 m 0 1.5\n"}, "g.map, line 1: the position of the marker 'm'"),
         ({"ped": "x", "map": "1 m 0 1\n1 n 2\n"}, "g.map, line 2: the line is too short"),
         ({"raw": RAW + "a_A b_C\nf x 0 0 0 0 1\n"}, "g.raw, line 2: the line is too short"),
-        ({"raw": RAW + "a_A b_C\nf x 0 0 0 0 NA 0.98\n"}, "line 2.*'b'.*Fractional dosages"),
+        ({"raw": RAW + "a_A b_C\nf x 0 0 0 0 NA 2.98\n"}, "line 2: the call '2.98' .* 'b'"),
         ({"raw": RAW + "a_A b_C\nf x 0 0 0 0 3 1\n"}, "the call '3' at the marker 'a'"),
         ({"raw": RAW + "a_A b_C\nf x 0 0 0 0 1 -9\n"}, "the call '-9' at the marker 'b'"),
         ({"raw": RAW + "a_A a_C\n"}, "column 8: the marker 'a' is also in column 7"),
@@ -246,10 +220,8 @@ def test_blupf90_maps(tmp_path, text, first, numbered):
         ({"txt": "a 012\n\nb 01\n"}, "g.txt, line 3: the line has 2 call.*line 1 has 3"),
         ({"txt": "a 012\nb 032\n"}, "line 2: the call '3' at the marker '2'"),
         ({"txt": "a 0x2\n"}, "no known format"),
-        ({"txt": "a 0 1 2 0 1 2 0 1 2\n"}, "no known format.*nothing between"),
         ({"txt": "a 012\n  012\n"}, "line 2: the line is too short.*ID"),
-        ({"txt": "a 0.501.252.00\n"}, "line 1: .*fractional"),
-        ({"txt": "a 0.50 1.25 2.00\n"}, "line 1: .*fractional"),
+        ({"txt": "a 0.501.252.50\n"}, "line 1: the call '2.50' at the marker '3'"),
         ({"txt": "a 012\nb 0\0\0\n"}, "line 2: there is a zero byte"),
         ({"txt": "a 012\n", "places": "a 1 1\nb 1 2\n"}, "3 call.*g.places has 2"),
         ({"txt": "a 01\n", "places": "SNP CHR POS\n"}, "g.places, line 1: there is no SNP_ID"),
@@ -261,7 +233,7 @@ def test_blupf90_maps(tmp_path, text, first, numbered):
         ({"vcf": VCF + "1 5 . A G . . . GT 0/0 0/0 0/1/1\n"}, "'0/1/1' at the marker '1:5'"),
         ({"vcf": VCF + "1 5 m A G . . . GT 0/0 0/0 \n"}, "sample 'c': the call ''"),
         ({"vcf": VCF + "1 5 m A . . . . GT 0/0 0/1 0\n"}, "the call '0/1'"),
-        ({"vcf": VCF + "1 5 m A G . . . DS 0 1 2\n"}, "'m' is 'DS', which does not begin with GT"),
+        ({"vcf": VCF + "1 5 m A G . . . PL 0 1 2\n"}, "'m' is 'PL', which does not begin with GT"),
         ({"vcf": VCF + 2 * "1 5 . A G . . . GT 0 1 0\n"}, "line 4: .*'1:5' is also in line 3"),
         ({"vcf": VCF + VCF}, "line 3: there is a header line"),
         ({"vcf": VCF}, "has no markers"),
@@ -288,9 +260,9 @@ def test_empty_cut_and_damaged_files(tmp_path, name):
     packed = gzip.compress(whole)
     for content, message in [
         (b"", "the file is empty"),
-        (packed[:-12], "the gzip stream is cut off"),
-        (b"".join(bgzip(whole)[:-1]), "the gzip stream is cut off"),
-        (packed[:-8] + bytes(8), "the gzip stream is damaged"),
+        (packed[:-12], "the compressed stream is cut off"),
+        (b"".join(bgzip(whole)[:-1]), "the compressed stream is cut off"),
+        (packed[:-8] + bytes(8), "the compressed stream is damaged"),
     ]:
         path.write_bytes(content)
         with pytest.raises(InputError, match=f"{name}: {message}"):
@@ -354,8 +326,6 @@ def test_a_folder_is_sorted_into_batches(tmp_path):
         batches(tmp_path / "d.txt", marker_map=tmp_path / "absent")
     with pytest.raises(InputError, match="names only the map"):
         batches(tmp_path / "d.map.txt", marker_map=tmp_path / "d.map.txt")
-    with pytest.raises(InputError, match="not read from a data frame"):
-        find_batches([Partition("data frame", frame=pl.DataFrame())], None)
     (tmp_path / "a.fam").unlink()
     with pytest.raises(InputError, match="there is no 'a.fam' beside it"):
         batches(tmp_path / "a.bed")

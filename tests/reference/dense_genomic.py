@@ -47,7 +47,10 @@ def single_step(model, genotypes, at, a, shares):
             else np.loadtxt(p, delimiter=",", skiprows=1, usecols=1)[markers]
         )
     z = counts - 2 * p
-    g = z @ z.T / (2 * np.sum(p * (1 - p) * np.ones(len(markers))))
+    weights = np.ones(len(markers))
+    if "weights" in spec:
+        weights = np.loadtxt(spec["weights"], delimiter=",", skiprows=1, usecols=1)[markers]
+    g = z * weights @ z.T / (2 * np.sum(p * (1 - p) * weights))
     typed = [at[name] for name in names]
     a22 = a[np.ix_(typed, typed)]
     if spec.get("tune", not related):

@@ -29,6 +29,45 @@ def write(path, animals, markers, counts, places=None, compound=False, both_alle
     return path
 
 
+def final_report(
+    animals,
+    markers,
+    counts,
+    codings=("AB",),
+    delimiter="\t",
+    by_marker=False,
+    matrix=False,
+    places=False,
+):
+    """Its lines. The counted allele is A in the coding AB, and a heterozygote's bases are sorted.
+    `places` may be True, or as for `write`."""
+
+    def call(coding, i, k):
+        first, second = "AB" if coding == "AB" else markers[k][1:]
+        return [second * 2, "".join(sorted(first + second)), first * 2, "--"][counts[i][k]]
+
+    head = [["[Header]"], ["GSGT Version", "2.0.4"], ["Content", "", "chip.bpm"]]
+    head += [["Num SNPs", len(markers)], ["Num Samples", len(animals)], ["[Data]"]]
+    pairs = [(i, k) for i in range(len(animals)) for k in range(len(markers))]
+    places = [("1", 100 * (k + 1)) for k in range(len(markers))] if places is True else places
+    if matrix:
+        rows = [["", *animals]] + [
+            [name, *(f"{call('AB', i, k)}|0.9" for i in range(len(animals)))]
+            for k, (name, *_) in enumerate(markers)
+        ]
+    else:
+        alleles = [f"Allele{k} - {coding}" for coding in codings for k in (1, 2)]
+        rows = [
+            ["SNP Name", "Sample ID", *alleles, "GC Score", *["Chr", "Position"] * bool(places)]
+        ]
+        rows += [
+            [markers[k][0], animals[i], *"".join(call(coding, i, k) for coding in codings), 0.9]
+            + ([*places[k]] if places else [])
+            for i, k in (sorted(pairs, key=lambda pair: pair[1]) if by_marker else pairs)
+        ]
+    return [delimiter.join(map(str, row)) for row in head + rows]
+
+
 def _text(lines):
     return "".join(f"{line}\n" for line in lines).encode()
 

@@ -56,3 +56,22 @@ def genotyped(folder, seed, features, traits=2, animals=60, markers=150, **keys)
         drop_genes(people, markers, seed)
         write_genotypes(people, folder / "genotypes.bed")
     return people
+
+
+def link_genes(people, markers, seed=0, chromosomes=2):
+    """Gives all animals genotypes, from a few ancestral haplotypes that recombine. Returns the
+    markers' places."""
+    random, gametes = np.random.default_rng(seed + 3000), {}
+    ancestors = random.random((4, markers)) < 0.5
+    parents = {row["animal"]: (row["sire"], row.get("dam")) for row in people.pedigree}
+
+    def gamete(strands):
+        switches = np.cumsum(random.random(markers) < 3 / markers)
+        return np.choose(random.integers(len(strands), size=markers)[switches], strands)
+
+    for animal in dense.relationships(parents)[0]:
+        gametes[animal] = [gamete(gametes.get(parent, ancestors)) for parent in parents[animal]]
+    counts = np.sum(list(gametes.values()), axis=1)
+    counts[random.random(counts.shape) < 0.005] = -1
+    people.genotypes = dict(zip(gametes, counts, strict=True))
+    return [(str(1 + k * chromosomes // markers), 100 * (k + 1)) for k in range(markers)]

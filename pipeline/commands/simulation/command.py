@@ -1,6 +1,7 @@
 """`simulate`: a population under selection, written a cohort at a time."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from numpy.random import Generator
 
 from canonblup.commands.simulation.breeding import FIRST_YEAR, YEARS, Population, Scheme, Stock
 from canonblup.commands.simulation.genomes import Genomes
+from canonblup.commands.simulation.laboratory import Laboratory
 from canonblup.commands.simulation.lactations import TRAITS, MonthlyTests
 from canonblup.commands.simulation.traits import SingleRecords
 from canonblup.io.errors import InputError
-from canonblup.io.genotypes.plink import write_bed
 from canonblup.io.location import Location
 from canonblup.io.model.schema import MOST_TRAITS
 from canonblup.io.storage_errors import storage_errors
@@ -32,6 +33,8 @@ _YOUNG = (
     "genotypes.bed",
     "genotypes.bim",
     "genotypes.fam",
+    "genotypes.txt.gz",
+    "samples.csv",
 )
 
 
@@ -44,6 +47,8 @@ def simulate(
     test_days: bool = False,
     genotyped: int = 0,
     markers: int | None = None,
+    chips: Sequence[int] = (),
+    laboratory: bool = False,
 ) -> str:
     """Writes `pedigree/`, `records/`, `true_values/` and `model.toml`; returns the model's path.
 
@@ -52,7 +57,9 @@ def simulate(
     milk, fat and protein. The model file is the true model.
 
     With `genotyped`, that many animals have `markers` calls each in `genotypes/`, 5,000 by default,
-    and `young/` has a thirteenth cohort that is genotyped but not in the model.
+    and `young/` has a thirteenth cohort that is genotyped but not in the model. `chips` are the
+    markers of sparser chips, on which two thirds of the animals are typed, and the young on the
+    last. With `laboratory`, the files are FinalReports, and `samples/` has their samples' animals.
     """
     animals, seed = whole_number("animals", animals, 4 * YEARS), whole_number("seed", seed, 0)
     if (traits := whole_number("traits", traits, 1)) > len(TRAITS) and test_days:
@@ -64,13 +71,20 @@ def simulate(
         raise InputError(f"--traits is {traits}. Give at most {MOST_TRAITS}.")
     scheme: Scheme = MonthlyTests(traits) if test_days else SingleRecords(traits)
     genotyped, markers = _genotyping(animals, genotyped, markers)
+    sparser = _sparser_chips(chips, genotyped, markers)
+    if laboratory and not genotyped:
+        raise InputError("--laboratory needs genotyped animals. Give --genotyped too.")
     folder, random = Location.of(out), np.random.default_rng([seed, 1])
     genomes = Genomes(random, markers, scheme.genetic) if genotyped else None
+    of_chips = np.random.default_rng([seed, 2])
+    lab = Laboratory(of_chips, genomes.markers(), sparser, laboratory) if genomes else None
     population, model = Population(scheme, seed, genomes), _MARK + scheme.model()
     size = min(_REGION, YEARS * _COHORT_BYTES // (2 * genomes.width)) if genomes else _REGION
     with storage_errors():
-        _clear(folder, (*_TABLES, *_GENOMIC) if genomes else _TABLES)
-        (folder / "model.toml").write_whole((model + _GENOTYPES * bool(genomes)).encode())
+        _clear(folder, _TABLES + _GENOMIC * bool(genomes) + ("samples",) * laboratory)
+        (folder / "model.toml").write_whole(
+            (model + (_GENOTYPES + lab.keys if lab else "")).encode()
+        )
         regions = -(-animals // size)
         for region in range(regions):
             log.info("Simulating region %d of %d", region + 1, regions)
@@ -83,13 +97,18 @@ def simulate(
                 tables = _tables(scheme, born, cohort.parents, cohort.year) | {"records": records}
                 for table, columns in tables.items():
                     _write(folder / table / f"{name}.parquet", columns)
-                if genomes and len((typed := born[chosen[born.number - start]]).number):
-                    _write_calls(folder / "genotypes" / f"{name}.bed", genomes, typed)
-        if genomes:
+                if genomes and lab and len((typed := born[chosen[born.number - start]]).number):
+                    ids = _ids(typed.number)
+                    lab.type_cohort(folder / "genotypes" / name, ids, genomes.calls(typed.genome))
+                    lab.write_samples(folder / "samples" / f"{name}.csv", ids)
+        if genomes and lab:
+            lab.write_map(folder / "genotypes" / "simulated-SNP_Map.txt")
             calves, parents = population.young(animals + np.arange(animals // regions // YEARS))
             for table, columns in _tables(scheme, calves, parents, FIRST_YEAR + YEARS).items():
                 _write(folder / "young" / f"{table}.parquet", columns)
-            _write_calls(folder / "young" / "genotypes.bed", genomes, calves)
+            ids = _ids(calves.number)
+            lab.type_calves(folder / "young" / "genotypes", ids, genomes.calls(calves.genome))
+            lab.write_samples(folder / "young" / "samples.csv", ids)
     return str(folder / "model.toml")
 
 
@@ -105,6 +124,19 @@ def _genotyping(animals: int, genotyped: int, markers: int | None) -> tuple[int,
     if (markers := whole_number("markers", markers, 1)) > _MOST_MARKERS:
         raise InputError(f"--markers is {markers:,}. Give at most {_MOST_MARKERS:,}.")
     return genotyped, markers
+
+
+def _sparser_chips(chips: Sequence[int], genotyped: int, markers: int) -> list[int]:
+    sizes = [
+        whole_number("chips", size, 1) for size in ([chips] if isinstance(chips, int) else chips)
+    ]
+    if sizes and not genotyped:
+        raise InputError("--chips needs genotyped animals. Give --genotyped too.")
+    if max(sizes, default=0) >= markers or len(set(sizes)) < len(sizes):
+        raise InputError(
+            f"--chips is {sizes}. Give different numbers, each below the {markers:,} of --markers."
+        )
+    return sizes
 
 
 def _choose(random: Generator, animals: int, quota: int) -> Flags:
@@ -124,7 +156,7 @@ def _clear(folder: Location, needed: tuple[str, ...]) -> None:
     def is_ours(table: str, name: str) -> bool:
         return ours and name in _YOUNG if table == "young" else name.startswith("simulated-")
 
-    tables = (*_TABLES, *_GENOMIC) if ours else needed
+    tables = (*_TABLES, *_GENOMIC, "samples") if ours else needed
     found = [(table, name) for table in tables for name in (folder / table).names()]
     if (model.exists() and not ours) or any(t in needed and not is_ours(t, n) for t, n in found):
         raise InputError(f"{folder} holds other data or another model. Give --out an empty folder.")
@@ -147,10 +179,6 @@ def _tables(scheme: Scheme, born: Stock, parents: Ints, year: int) -> dict[str, 
 def _write(target: Location, columns: dict[str, Any]) -> None:
     with target.open("wb") as file:
         pl.DataFrame(columns).fill_nan(None).write_parquet(file)
-
-
-def _write_calls(target: Location, genomes: Genomes, typed: Stock) -> None:
-    write_bed(target, _ids(typed.number), genomes.markers(), genomes.calls(typed.genome))
 
 
 def _ids(number: Ints) -> pl.Series:

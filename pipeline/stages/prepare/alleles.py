@@ -48,6 +48,32 @@ def with_known_names(known: pl.DataFrame, markers: pl.DataFrame) -> pl.DataFrame
     return markers
 
 
+def codings(markers: pl.DataFrame) -> list[pl.DataFrame]:
+    """The table once for each way in which it names the alleles."""
+    further = [name.removeprefix("counted") for name in markers.columns if "counted " in name]
+    plain = markers.select(name for name in markers.columns if " " not in name)
+    return [
+        plain.with_columns(counted=markers[f"counted{of}"], other=markers[f"other{of}"])
+        for of in ("", *further)
+    ]
+
+
+def closest_coding(known: pl.DataFrame, choices: list[pl.DataFrame]) -> tuple[float, pl.DataFrame]:
+    """The first of those with the fewest other alleles than the known ones, after the share of its
+    markers that fit. The share is rough, so that a few faults do not decide."""
+    if len(choices) == 1:
+        return 1.0, choices[0]
+
+    def fit(markers: pl.DataFrame) -> float:
+        found = match(known, markers)
+        return round(
+            1 - found.unmatched.height / max(np.sum(found.number >= 0) + found.unmatched.height, 1),
+            2,
+        )
+
+    return max(((fit(of), of) for of in choices), key=lambda pair: pair[0])
+
+
 def renamed_warning(name: str, known: pl.DataFrame, markers: pl.DataFrame) -> list[str]:
     """Of markers that are not matched, though the other side has one in the same place."""
     ours, theirs = (
@@ -91,8 +117,7 @@ def match(known: pl.DataFrame, markers: pl.DataFrame, calls: bool = True) -> Mat
         # PLINK counts no allele where a batch has only one, and so does not say which that is.
         unnamed = pl.coalesce(_COUNTED, _OTHER).is_null()
         nameless = unnamed & pl.coalesce(_FIRST, _SECOND).is_not_null()
-        # In any format but .raw, which has no chromosomes, such a marker has no calls to lose.
-        uncalled = nameless & pl.col("chromosome").is_not_null()
+        uncalled = nameless & (pl.col("calls") == 0)
     sound = (straight | fits(_OTHER, _COUNTED)) & ~nameless & pl.col("number").is_not_null()
     both = both.with_columns(turned=~straight, sound=sound)
     guessed = both.filter(
@@ -185,7 +210,7 @@ def require_comparable(
         contrast = f"its alleles, and {others} do not" if named else f"no alleles, and {others} do"
         raise InputError(
             f"{name}: names {contrast}, so they cannot be matched. Give all in formats that name "
-            "alleles, or all in BLUPF90's."
+            "alleles, or all in those that do not: BLUPF90's, and tables of 0, 1 and 2."
         )
     if numbered and markers.height != known.height:
         raise InputError(

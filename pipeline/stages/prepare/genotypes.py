@@ -24,12 +24,14 @@ from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.model.groups import Groups
 from canonblup.solvers.pedigree.inbreeding import with_metafounders
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK, Codebooks
-from canonblup.stages.ingest.genotypes import Stored
+from canonblup.stages.ingest.joining import Stored
 from canonblup.stages.prepare.frequencies import Centre, centring
+from canonblup.stages.prepare.imputed import KIND as IMPUTED
 from canonblup.stages.prepare.outsiders import admit_genotyped
 from canonblup.stages.prepare.pedigree import Animals
 from canonblup.stages.prepare.quality import Control, Controlled, streamed
 from canonblup.stages.prepare.tiles import lay_out
+from canonblup.stages.prepare.weights import given_weights
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,16 @@ def control_genotypes(
     """Adds the genotyped animals that the pedigree lacks to it, and to `row_of`."""
     if not (batches and (spec := job.model.spec.genotypes)):
         job.store.retain("quality", ())
+        job.store.retain(IMPUTED, ())
         return animals, None
     matrix, book = lay_out(job, batches), books[ANIMAL_BOOK]
     animals = admit_genotyped(job, book, animals, row_of, matrix.samples)
-    return animals, Control(job, spec, matrix, book, row_of).run(animals)
+    passed = Control(job, spec, matrix, book, row_of).run(animals)
+    if tables := job.partitions.get("weights"):
+        weights, warnings = given_weights(tables, passed.markers)
+        job.warn(*warnings)
+        passed = replace(passed, weights=weights)
+    return animals, passed
 
 
 def relate(
@@ -88,8 +96,9 @@ def relate(
     )
 
 
-def _coding(passed: Controlled, frequencies: Floats) -> Coding:
-    return Coding.of(passed.counts, frequencies, passed.markers["used"].to_numpy().astype(float))
+def _coding(passed: Controlled, frequencies: Floats, weights: Floats | None = None) -> Coding:
+    used = passed.markers["used"].to_numpy().astype(float)
+    return Coding.of(passed.counts, frequencies, used if weights is None else weights)
 
 
 def _estimated(job: Job, animals: Animals, passed: Controlled) -> Floats:
@@ -121,7 +130,8 @@ def single_step(
     assert spec
     core = Core(animals.relationships(True, groups), passed.rows)
     job.budget.require(core.nbytes, f"The ancestors of {len(passed.rows):,} genotyped animals")
-    untuned, w = _coding(passed, centre.frequencies), max(spec.polygenic, LEAST_POLYGENIC)
+    untuned = _coding(passed, centre.frequencies, passed.weights)
+    w = max(spec.polygenic, LEAST_POLYGENIC)
     a, b = tuning(core, untuned, passed.counts, animals.inbreeding, groups) if tuned else (0.0, 1.0)
     core.factorise()
     coding, constant, term = (
@@ -141,6 +151,7 @@ def single_step(
     facts = passed.facts | {
         "polygenic": spec.polygenic,
         "frequencies": centre.origin,
+        "weights": "nonlinear" if spec.nonlinear else None if spec.weights is None else "table",
         "tuning": {"a": a, "b": b} if tuned else None,
     }
     step = SingleStep(core, passed.tiles, coding, w, constant, term)

@@ -10,7 +10,7 @@ from canonblup.solvers.genomic.products import Words
 from canonblup.solvers.genomic.sex_linked import sex_linked
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.pedigree.relationship import Pedigree
-from canonblup.stages.prepare.samples import Samples, percent
+from canonblup.stages.prepare.samples import Samples
 
 # Of G on A22. Breeds that the pedigree lacks lower the correlation, and inbreeding the slope.
 _LEAST_SLOPE, _LEAST_CORRELATION = 0.5, 0.3
@@ -78,15 +78,7 @@ class Identity:
     def find_duplicates(self) -> None:
         samples, kept = self._samples, np.flatnonzero(self._samples.kept)
         first, second, agree = likeness.duplicates(self._panel[kept])
-        samples.note(
-            "duplicates",
-            kept[second],
-            "likely duplicate genotype: "
-            + percent(agree)
-            + " of its calls agree with those of "
-            + samples.names(kept[first]),
-            "nearly equal another animal's, and are used. Unless they are of twins, check them",
-        )
+        samples.note_duplicates(kept[second], samples.names(kept[first]), agree)
 
     def find_conflicts(self, drop: bool) -> None:
         """A conflict is laid to the offspring, unless the parent conflicts with several offspring
@@ -117,17 +109,8 @@ class Identity:
             + ("are left out" if drop else "are used. Check them, or set drop_conflicts = true"),
         )
         own = ~np.isin(parent, suspects) & ~np.isin(found, suspects)
-        named = pl.Series(["sire ", "dam "]).gather(role[own]) + samples.names(parent[own])
-        samples.note(
-            "conflicts",
-            found[own],
-            "parentage conflict: " + percent(opposite[own]) + " of its calls exclude its " + named,
-            "conflict with a parent's. They "
-            + (
-                "are left out"
-                if drop
-                else "are used, as is the pedigree. Correct it, or set drop_conflicts = true"
-            ),
+        samples.note_conflicts(
+            found[own], role[own], samples.names(parent[own]), opposite[own], drop
         )
         samples.kept[np.append(suspects, found[own])] = not drop
 

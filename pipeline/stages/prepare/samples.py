@@ -78,8 +78,32 @@ class Samples:
             + " of its calls",
             f"lack up to {1 - rates[filled].min(initial=1):.0%} of the markers in use, which are "
             "filled with means. That draws their breeding values towards the mean of the genotyped "
-            "animals, and overstates their reliabilities. Impute them first, or set min_call_rate "
+            "animals, and overstates their reliabilities. Set impute = true, or min_call_rate "
             "to 0.9 or more",
+        )
+
+    def note_duplicates(self, samples: Ints, twins: pl.Series, agreeing: Floats) -> None:
+        self.note(
+            "duplicates",
+            samples,
+            "likely duplicate genotype: "
+            + percent(agreeing)
+            + " of its calls agree with those of "
+            + twins,
+            "nearly equal another animal's, and are used. Unless they are of twins, check them",
+        )
+
+    def note_conflicts(
+        self, offspring: Ints, roles: Ints, parents: pl.Series, opposite: Floats, dropped: bool
+    ) -> None:
+        """A role is 0 for a sire, and 1 for a dam."""
+        named = pl.Series(["sire ", "dam "]).gather(roles) + parents
+        used = "are used, as is the pedigree. Correct it, or set drop_conflicts = true"
+        self.note(
+            "conflicts",
+            offspring,
+            "parentage conflict: " + percent(opposite) + " of its calls exclude its " + named,
+            "conflict with a parent's. They " + ("are left out" if dropped else used),
         )
 
     def settle_repeats(

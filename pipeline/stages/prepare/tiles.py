@@ -1,6 +1,9 @@
 """Lays the stored batches of genotypes out as one matrix of samples x markers."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -8,10 +11,14 @@ import polars as pl
 from canonblup.engine.reading import TileFiles
 from canonblup.job.job import Job
 from canonblup.solvers.genomic.products import IN_BLOCK
-from canonblup.solvers.genomic.tiles import Place
-from canonblup.solvers.kernels.compiled import Ints
-from canonblup.stages.ingest.genotypes import TILE_CALLS, Stored
+from canonblup.solvers.genomic.tiles import Place, Source
+from canonblup.solvers.kernels.compiled import Flags, Ints, Singles
+from canonblup.stages.ingest.genotypes import TILE_CALLS
+from canonblup.stages.ingest.joining import Stored
 from canonblup.stages.prepare.alleles import (
+    Match,
+    closest_coding,
+    codings,
     guess_warning,
     match,
     renamed_warning,
@@ -28,32 +35,74 @@ _ENOUGH = 4096  # samples in a tile, from which its tables cost little
 
 
 @dataclass(frozen=True)
+class Placed:
+    """A batch among the known markers. Its tiles number its own samples."""
+
+    name: str
+    key: str
+    samples: int
+    calls: Singles  # by known marker, and -1 where the batch has no such marker
+    tiles: Sequence[Any]
+
+
+@dataclass(frozen=True)
 class Matrix:
     samples: pl.DataFrame  # `code`, `file` and `row`
     markers: pl.DataFrame  # as first met
-    tiles: list[TileFiles]
+    batches: list[Placed]
     problems: list[pl.DataFrame]
+
+    @cached_property
+    def tiles(self) -> list[TileFiles]:
+        return _joined(side_by_side(self.batches))
 
 
 def lay_out(job: Job, batches: list[Stored]) -> Matrix:
-    (known, batches), tiles, first, lists = _all_markers(job, batches), [], 0, []
+    (known, batches), lists, found = _all_markers(job, _in_one_coding(batches)), [], []
     matches = [(batch.name, batch.markers, match(known, batch.markers)) for batch in batches]
     job.warn(*compare_batches(matches))
-    for batch, (*_, found) in zip(batches, matches, strict=True):
-        job.warn(*unmatched_warning(batch.name, found))
-        lists.append(unmatched_problems(batch.name, found))
-        for file, markers, samples in batch.pieces:
-            at = slice(markers.start, markers.stop)
-            padding = 0, len(markers) + -len(markers) % IN_BLOCK - len(found.number[at])
-            place = Place(
-                first + np.array(samples, np.int32),
-                np.pad(found.number[at], padding, constant_values=-1),
-                np.pad(found.turned[at], padding),
-            )
-            tiles.append(TileFiles((job.store.locate(file),), place))
-        first += batch.samples.height
-    listed = pl.concat(batch.samples.with_columns(file=pl.lit(batch.name)) for batch in batches)
-    return Matrix(listed, known, _joined(tiles), lists)
+    for batch, (*_, matched) in zip(batches, matches, strict=True):
+        job.warn(*unmatched_warning(batch.name, matched))
+        lists.append(unmatched_problems(batch.name, matched))
+        found.append(placed(batch, matched, lambda file, place: TileFiles((file,), place)))
+    return Matrix(pl.concat(batch.samples for batch in batches), known, found, lists)
+
+
+def placed(batch: Stored, found: Match, tile: Callable[[Any, Place], Source]) -> Placed:
+    """`tile` is given where a piece's calls lie, and its place."""
+    calls = np.full(found.known.height + 1, -1, np.float32)  # the last is for those not matched
+    calls[found.number] = batch.markers["calls"].to_numpy()
+    tiles = []
+    for where, markers, samples in batch.pieces:
+        at = slice(markers.start, markers.stop)
+        tiles.append(tile(where, place_of(samples, found.number[at], found.turned[at])))
+    return Placed(batch.name, batch.key, batch.samples.height, calls[:-1], tiles)
+
+
+def place_of(samples: Ints, markers: Ints, turned: Flags) -> Place:
+    padding = 0, -len(markers) % IN_BLOCK
+    padded = np.pad(markers, padding, constant_values=-1)
+    return Place(samples.astype(np.int32), padded, np.pad(turned, padding))
+
+
+def side_by_side(batches: list[Placed]) -> list[Any]:
+    """Their tiles, for the samples of one batch after another."""
+    firsts = np.cumsum([0, *(batch.samples for batch in batches)]).tolist()
+    return [
+        replace(tile, place=tile.place._replace(samples=first + tile.place.samples))
+        for batch, first in zip(batches, firsts, strict=False)
+        for tile in batch.tiles
+    ]
+
+
+def _in_one_coding(batches: list[Stored]) -> list[Stored]:
+    """A FinalReport may name its alleles in several ways. The batch with the fewest has the say."""
+    choices = [codings(batch.markers) for batch in batches]
+    attempts = (
+        [closest_coding(leading, of) for of in choices] for leading in min(choices, key=len)
+    )
+    best = max(attempts, key=lambda attempt: sum(fit for fit, _ in attempt))
+    return [replace(batch, markers=of) for batch, (_, of) in zip(batches, best, strict=True)]
 
 
 def _all_markers(job: Job, batches: list[Stored]) -> tuple[pl.DataFrame, list[Stored]]:
@@ -70,6 +119,9 @@ def _all_markers(job: Job, batches: list[Stored]) -> tuple[pl.DataFrame, list[St
         require_one_coding(batch.name, markers, shared._replace(known=known), others)
         job.warn(*guess_warning(batch.name, found))
         known = found.known
+        if known["position"].has_nulls():
+            unplaced = markers.join(known.filter(pl.col("position").is_null()), "marker", "semi")
+            known = known.update(unplaced.select("marker", "chromosome", "position"), "marker")
         named.append(replace(batch, markers=markers))
     # One that no batch could give keeps the alleles that it was first met with.
     both = (

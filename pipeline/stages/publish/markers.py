@@ -1,15 +1,18 @@
 """The markers' effects, and what the report shows of the genotypes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS
+from canonblup.io.model.genotype_faults import WEIGHT_COLUMN
 from canonblup.job.job import Job
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.genomic.dense import products
 from canonblup.solvers.genomic.tiles import Streamed
+from canonblup.solvers.kernels.compiled import Floats
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.genotypes import Genotypes
 from canonblup.stages.prepare.system import System
@@ -20,22 +23,48 @@ _ANIMALS, _PAIRS = 120, 1200  # whose relationships are drawn
 _WINDOWS, _MOST_TRAITS = 400, 12
 
 
+class MarkerEffects(NamedTuple):
+    """W g of a sample is the `constant` plus the effects times its calls, less their means."""
+
+    per_copy: Floats  # markers x genetic columns
+    constant: Floats
+
+
+def marker_effects(
+    genotypes: Genotypes, system: System, solved: Solutions, values: AnimalValues
+) -> MarkerEffects:
+    coding, inherited = genotypes.step.coding, system.model.inherited
+    effects, constant = solved.blocks[system.markers], np.zeros(inherited)
+    if term := genotypes.step.rank_one:
+        # The solutions are W' inv(G*) u only if the negative constant is left out of G*.
+        along = term.samples @ values.coordinates.take(genotypes.step.core.genotyped)[:, :inherited]
+        effects, constant = effects + np.outer(term.markers, along), -term.factor * along
+    loading = values.scale.loading[:, :inherited]
+    per_copy = effects[:-1] @ loading.T * coding.per_copy[:, None] + 0.0
+    return MarkerEffects(per_copy, loading @ (constant + coding.offsets @ effects))
+
+
 def marker_table(
     genotypes: Genotypes, system: System, solved: Solutions, values: AnimalValues
 ) -> pl.DataFrame:
     """An effect is that of one more copy of the counted allele."""
-    model, per_copy = system.model, genotypes.step.coding.per_copy
-    effects = solved.blocks[system.markers]
-    if term := genotypes.step.rank_one:
-        # The solutions are W' inv(G*) u only if the negative constant is left out of G*.
-        own = values.coordinates.take(genotypes.step.core.genotyped)[:, : model.inherited]
-        effects = effects + np.outer(term.markers, term.samples @ own)
-    effects = effects[:-1] @ values.scale.loading[:, : model.inherited].T
+    effects = marker_effects(genotypes, system, solved, values).per_copy
     table = genotypes.markers.rename({"counted": "allele", "other": "other_allele"})
-    columns = dict(zip(values.scale.columns, effects.T * per_copy + 0.0, strict=True))
-    return (
-        table.select(*MARKER_COLUMNS).with_columns(**columns).hstack(table.select(*MARKER_DETAILS))
-    )
+    details = table.select(*MARKER_DETAILS)
+    if (weights := genotypes.passed.weights) is not None:
+        details = details.with_columns(pl.Series(WEIGHT_COLUMN, weights))
+    columns = dict(zip(values.scale.columns, effects.T, strict=True))
+    return table.select(*MARKER_COLUMNS).with_columns(**columns).hstack(details)
+
+
+def chip_column(data: Data) -> dict[str, Any]:
+    """With imputation: by row of the pedigree, and null for an animal that is not genotyped."""
+    if not data.genotypes or (chip_of := data.genotypes.passed.chip_of) is None:
+        return {}
+    chips = np.full(len(data.animals.code), -1, np.int16)
+    chips[data.genotypes.passed.rows] = chip_of
+    names = [chip["chip"] for chip in data.genotypes.facts["chips"]]
+    return {"chip": pa.DictionaryArray.from_arrays(pa.array(chips, mask=chips < 0), names)}
 
 
 def genotype_facts(data: Data, values: AnimalValues | None = None) -> dict[str, Any]:

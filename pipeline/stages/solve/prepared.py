@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import polars as pl
+
 from canonblup.io.location import digest
 from canonblup.io.store.manifest import Entry
 from canonblup.io.store.store import Store
@@ -14,8 +16,12 @@ _KIND = ROLE = "preconditioner"
 
 @contextmanager
 def kept_preconditioners(store: Store, data: Data, equations: Equations) -> Iterator[None]:
-    """Around the making of a solver. An earlier one serves only the same markers and alleles."""
-    markers = data.genotypes.markers["marker", "counted"].write_csv() if data.genotypes else None
+    """Around the making of a solver. An earlier one serves only the same markers and alleles, and
+    the same table of weights. Nonlinear weights are near enough to 1."""
+    markers = None
+    if genotypes := data.genotypes:
+        tabled = genotypes.passed.weights if genotypes.facts["weights"] == "table" else None
+        markers = genotypes.markers.select("marker", "counted", weight=pl.lit(tabled)).write_csv()
     keys = {digest(markers, k): block for k, block in enumerate(equations.coupled.values())}
     store.retain(_KIND, keys)
     for key, block in keys.items():

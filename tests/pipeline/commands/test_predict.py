@@ -1,13 +1,15 @@
 """Breeding values of newly genotyped animals, from the effects of markers."""
 
 import json
+import shutil
+from pathlib import Path
 
 import genotype_files
 import numpy as np
 import polars as pl
 import pytest
-from genotyped import genotyped, marker_list
-from tiers import slow
+from genotyped import drop_genes, genotyped, marker_list, write_genotypes
+from tiers import cases, slow
 
 import canonblup
 from canonblup import InputError
@@ -94,7 +96,8 @@ def test_any_format_order_and_counted_allele(ending, results, tmp_path, monkeypa
     genotype_files.write(tmp_path / f"b.{ending}", names[1:], markers, turned[1:])
     prediction = canonblup.predict(folder, tmp_path)
     assert_values(prediction, evaluation, names, counts)
-    assert prediction.summary["warnings"] == []
+    (warning,) = prediction.summary["warnings"]
+    assert "Give their parents with --pedigree" in warning
 
 
 def test_what_is_left_out_is_listed(results, tmp_path):
@@ -113,13 +116,13 @@ def test_what_is_left_out_is_listed(results, tmp_path):
     kept = [k for k in range(len(names)) if k not in (3, 5)]
     rows = np.vstack([counts[kept], again[:1]])
     assert_values(prediction, evaluation, [*(names[k] for k in kept), "new5"], rows)
-    assert [(f[-5:], a, r.split(":")[0]) for f, _, a, r in prediction.problems.rows()] == [
+    assert [(f[-5:], a, r.split(":")[0]) for f, _, a, r in prediction.problems[:4].rows()] == [
         ("a.bed", None, "alleles cannot be matched"),
         ("a.bed", "new5", "animal is genotyped twice"),
         ("b.vcf", "new0", "animal is genotyped twice"),
         ("a.bed", "new3", "genotype has a low call rate"),
     ]
-    unmatched, lacking, _, poor = prediction.summary["warnings"]
+    unmatched, lacking, _, poor, *_ = prediction.summary["warnings"]
     assert f"'m{foreign}' has X/Y" in unmatched
     assert f"'m{absent}'" in lacking
     assert "'new3'" in poor
@@ -161,7 +164,7 @@ def test_a_prediction_replaces_the_last_even_among_its_genotypes(results, tmp_pa
 def test_on_s3(results, s3, bucket, tmp_path):
     (folder, evaluation), (names, counts) = results, newcomers()
     genotype_files.write(tmp_path / "a.bed", names, MARKERS, counts)
-    for file in (*tmp_path.iterdir(), folder / "summary.json", folder / "markers.parquet"):
+    for file in (*tmp_path.iterdir(), folder / "summary.json", *folder.glob("*.parquet")):
         s3.pipe_file(
             f"{bucket}/{'new' if file.stem == 'a' else 'run'}/{file.name}", file.read_bytes()
         )
@@ -207,3 +210,132 @@ def test_refusals(results, tmp_path):
             canonblup.predict(*arguments)
     assert not out.exists()
     assert (folder / "summary.json").read_bytes() == before
+
+
+def with_calves(people, folder, count=8):
+    """Takes the youngest genotyped animals without offspring out of the genotypes and the records.
+    Returns their file, and their rows of the pedigree."""
+    parents = {row.get(role) for row in people.pedigree for role in ("sire", "dam", "mgs")}
+    sound = [name for name, calls in people.genotypes.items() if (calls < 0).mean() < 0.1]
+    calves = [name for name in sound if name not in parents][-count:]
+    counts = np.array([people.genotypes.pop(name) for name in calves])
+    write_genotypes(people, folder / "genotypes.bed")
+    people.records = [record for record in people.records if record["animal"] not in calves]
+    file = genotype_files.write(folder / "calves.bed", calves, marker_list(counts.shape[1]), counts)
+    return file, [row for row in people.pedigree if row["animal"] in calves]
+
+
+@cases(
+    ("features", "keys"),
+    [
+        (["gaps", "maternal", "groups"], {"frequencies": 0.5, "tune": True}),
+        (["fixed_groups"], {}),
+        (["genetic_curve", "metafounders"], {}),
+    ],
+    quick=[0],
+    ids=str,
+)
+def test_with_a_polygenic_part_too_it_gives_the_run_s_own_values(features, keys, tmp_path):
+    people = genotyped(tmp_path, 1, features, polygenic=0.3, **keys)
+    people.model |= {
+        "base": {"column": "born", "value": 2001},
+        "indexes": {"merit": {"weights": {"y1": 1.0, "y2": 3.0}}},
+        "scale": {"reverse": ["y2"]},
+    }
+    evaluation = people.run(reliability="exact")
+    table = canonblup.predict(evaluation, tmp_path / "genotypes.bed").breeding_values
+    own = in_order(evaluation.breeding_values, table["animal"]).drop("inbreeding", "genotyped")
+    assert sorted(table.columns) == sorted([*own.columns, "call_rate"])
+    for column in own.drop("animal"):
+        np.testing.assert_allclose(table[column.name], column, atol=1e-5 * column.abs().max())
+
+
+@cases(
+    "features",
+    [["groups"], ["group_by", "maternal"], ["grandsire_pedigree", "groups"], ["fixed_groups"]],
+    quick=[0],
+    ids=str,
+)
+def test_without_a_part_for_the_markers_calves_get_the_pedigree_s_values(features, tmp_path):
+    """Whether the run's pedigree had them, or --pedigree has them and their young parents."""
+    people = genotyped(tmp_path, 2, features, markers=300, polygenic=1.0)
+    file, rows = with_calves(people, tmp_path)
+    third = "mgs" if "grandsire_pedigree" in features else "dam"
+    rows[0][third] = "G1" if "group_by" not in features else None
+    young = {"animal": "young", "sire": rows[1]["sire"], third: rows[2][third], "born": 2002}
+    rows[1]["sire"] = "young"
+    people.pedigree.append(young)
+    whole = people.run(tolerance=1e-11)
+    people.pedigree = [row for row in people.pedigree if row not in [*rows, young]]
+    given = pl.DataFrame([*rows, young])
+    for evaluation, pedigree in ((whole, None), (people.run(tolerance=1e-11), given)):
+        prediction = canonblup.predict(evaluation, file, pedigree=pedigree)
+        table = prediction.breeding_values
+        expected = in_order(whole.breeding_values, table["animal"])
+        for name, deviation in whole.summary["genetic_sd"].items():
+            assert (table[name] - expected[name]).abs().max() < 1e-5 * deviation
+        assert (table.height, prediction.summary["warnings"]) == (len(rows), [])
+
+
+@pytest.mark.parametrize("drop", [False, True])
+def test_parentage_and_identity_are_checked(drop, tmp_path):
+    people = genotyped(tmp_path, 1, [], markers=500, drop_conflicts=drop)
+    drop_genes(people, 500, 1, share=1.0)
+    file, rows = with_calves(people, tmp_path)
+    evaluation = people.run()
+    sound = canonblup.predict(evaluation, file).summary
+    assert (sound["conflicts"], sound["warnings"]) == (0, [])
+    assert sound["parents_checked"] > 10
+
+    calf, sire = rows[0]["animal"], next(row["sire"] for row in rows if row["sire"])
+    strange = np.random.default_rng(0).binomial(2, evaluation.markers["frequency"])
+    again = [people.genotypes[sire], strange]
+    genotype_files.write(tmp_path / "more.bed", ["copy", "a2"], marker_list(500), np.array(again))
+    given = pl.DataFrame({"animal": [calf, "copy"], "sire": ["a0", sire], "dam": ["0", "ghost"]})
+    found = canonblup.predict(evaluation, [file, tmp_path / "more.bed"], pedigree=given)
+    listed = {(animal, reason.split(":")[0]) for *_, animal, reason in found.problems.rows()}
+    assert listed >= {
+        (calf, "parentage conflict"),
+        ("copy", "likely duplicate genotype"),
+        ("a2", "samples with one ID are not one animal"),
+    }
+    assert (calf in found.breeding_values["animal"]) != drop
+    for text in ("have other parents in data frame", "such as 'ghost', are not in the run"):
+        assert text in " ".join(found.summary["warnings"])
+    loop = pl.DataFrame({"animal": ["copy", "x"], "sire": ["x", "copy"], "dam": "0"})
+    with pytest.raises(InputError, match="a loop among the ancestors of 'copy'"):
+        canonblup.predict(evaluation, tmp_path / "more.bed", pedigree=loop)
+
+
+def test_results_of_the_first_releases_serve_as_they_did(results, tmp_path):
+    (folder, evaluation), (names, counts) = results, newcomers()
+    names[0] = evaluation.breeding_values["animal"][0]
+    summary = json.loads((folder / "summary.json").read_text())
+    del summary["prediction"], summary["indexes"]
+    summary["files"] = ["breeding_values.parquet", "markers.parquet"]
+    for name in summary["files"]:
+        shutil.copy(folder / name, tmp_path)
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    file = genotype_files.write(tmp_path / "a.bed", names, MARKERS, counts)
+    prediction = canonblup.predict(tmp_path, file)
+    assert_values(prediction, evaluation, names, counts)
+    assert prediction.breeding_values.columns == ["animal", *TRAITS, "index", "call_rate"]
+    assert prediction.summary["warnings"] == []
+
+
+@slow
+@pytest.mark.parametrize("method", ["exact", "approximate"])
+def test_calves_keep_their_values_and_reliabilities_at_the_next_run(method, tmp_path):
+    model = Path(canonblup.simulate(animals=3600, genotyped=1500, traits=2, out=tmp_path))
+    model.write_text(model.read_text() + "polygenic = 0.3\n")
+    young, run = tmp_path / "young", canonblup.run(model, reliability=method)
+    found = canonblup.predict(run, young / "genotypes.bed", pedigree=young / "pedigree.parquet")
+    for file in young.glob("genotypes.*"):
+        shutil.copy(file, tmp_path / "genotypes")
+    shutil.copy(young / "pedigree.parquet", tmp_path / "pedigree")
+    table = found.breeding_values
+    after = in_order(canonblup.run(model, reliability="exact").breeding_values, table["animal"])
+    for name, deviation in run.summary["genetic_sd"].items():
+        assert np.corrcoef(table[name], after[name])[0, 1] > 0.99
+        assert abs(table[name].mean() - after[name].mean()) < 0.05 * deviation
+        assert (table[f"{name}_reliability"] - after[f"{name}_reliability"]).abs().mean() < 0.03
