@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import baseline
-from benchmarks.bench import Bench, Run, alternating, apart, error, table, variant
+from benchmarks.bench import Bench, Run, alternating, apart, error, median, table, variant
 
 HEADER = ["Run", "Seconds", "Peak GB", "Passes", "Seconds by stage"]
 
@@ -86,6 +86,18 @@ def reliability(bench: Bench) -> None:
     plain, full = bench.timed(model), bench.timed(model, "--reliability", "approximate")
     table("Reliabilities", HEADER, [row("Without", plain), row("Approximate", full)])
     print(f"\nThey add {full.seconds / plain.seconds - 1:.0%}.")
+
+
+def details(bench: Bench) -> None:
+    model, flags = bench.workload("dairy", 1_000_000), ("--reliability", "approximate")
+    plain, full = alternating(
+        bench.repeats,
+        partial(bench.once, model, *flags),
+        partial(bench.once, model, *flags, "--details"),
+    )
+    table("Details", HEADER, [row("Without", median(plain)), row("With", median(full))])
+    added = middle(ours.seconds / base.seconds for ours, base in zip(full, plain, strict=True))
+    print(f"\nThey add {added - 1:.0%}.")
 
 
 def reml(bench: Bench) -> None:

@@ -16,6 +16,7 @@ from canonblup.io.store.lock import locked
 from canonblup.io.sudden_end import unbroken
 
 SUMMARY = "summary.json"
+PREVIOUS = "previous_"  # begins the name of a table of the run before
 _LEDGER, _LOCK, _STAGED = ".canonblup-files", ".canonblup-lock", ".canonblup-staged"
 _PATIENCE_SECONDS = 600.0
 _MULTIPART = 5 << 20  # bytes from which an object may be uploaded in parts

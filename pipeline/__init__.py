@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from canonblup.commands.check.findings import Findings, check
     from canonblup.commands.estimation.reml import Estimation, reml
     from canonblup.commands.evaluation.run import Evaluation, run
+    from canonblup.commands.explanation import Explanation, explain
     from canonblup.commands.importing import import_blupf90
     from canonblup.commands.prediction import Prediction, predict
     from canonblup.commands.simulation.command import simulate
@@ -25,12 +26,14 @@ __all__ = [
     "Conversion",
     "Estimation",
     "Evaluation",
+    "Explanation",
     "Findings",
     "InputError",
     "NotConvergedError",
     "Prediction",
     "Validation",
     "check",
+    "explain",
     "import_blupf90",
     "predict",
     "reml",
@@ -44,10 +47,12 @@ _MODULES = {
     "Conversion": "io.blupf90.conversion",
     "Estimation": "commands.estimation.reml",
     "Evaluation": "commands.evaluation.run",
+    "Explanation": "commands.explanation",
     "Findings": "commands.check.findings",
     "Prediction": "commands.prediction",
     "Validation": "commands.validation.validate",
     "check": "commands.check.findings",
+    "explain": "commands.explanation",
     "import_blupf90": "commands.importing",
     "predict": "commands.prediction",
     "reml": "commands.estimation.reml",

@@ -183,19 +183,35 @@ def test_the_test_day_model(tmp_path):
         assert np.polyfit(values[column.name], column, 1)[0] == pytest.approx(1, abs=0.25)
 
 
-def follow_here(page):
-    """As `follow`, but in the working folder, and with commands of the shell too. Quoted
+def assert_rounded(values, quoted):
+    """Rounding may tip the last digit, and a third decimal is within the solver's error."""
+    for value, text in zip(values, quoted, strict=True):
+        last = 10.0 ** -len(text.partition(".")[2])
+        assert value == pytest.approx(float(text), abs=max(1.01 * last * (last < 1), 0.003))
+
+
+def assert_first_rows(written, shown):
+    assert written["animal"][: shown.height].cast(str).to_list() == shown["animal"].to_list()
+    for column in shown.drop("animal"):
+        assert_rounded(written[column.name][: shown.height], column)
+
+
+def follow_here(page, with_model=None):
+    """As `follow`, but in the working folder, and with commands of the shell and Python too. Quoted
     lines must begin a line of the last output, with decimals that differ by rounding at most."""
-    decimal, shown = r"-?\d+\.\d+", ""
-    for kind, block in re.findall(r"```(sh|text)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        for line in block.splitlines():
+    decimal, shown, names = r"-?\d+\.\d+", "", {}
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        if kind == "python":
+            exec(block, names)
+        elif kind == "toml" and with_model:
+            with_model(block)
+        for line in block.splitlines() if kind in ("sh", "text") else ():
             if kind == "text":
                 parts = [
                     r" +".join(map(re.escape, re.split(" +", p))) for p in re.split(decimal, line)
                 ]
                 assert (found := re.search("^" + f"({decimal})".join(parts), shown, re.M)), line
-                quoted = np.array(re.findall(decimal, line), float)
-                assert np.array(found.groups(), float) == pytest.approx(quoted, abs=0.003)
+                assert_rounded(map(float, found.groups()), re.findall(decimal, line))
             elif line.startswith("canonblup "):
                 done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
                 assert done.exit_code == 0, done.output
@@ -203,6 +219,34 @@ def follow_here(page):
                 yield line
             else:
                 subprocess.run(line, shell=True, check=True)
+
+
+def test_publishing(tmp_path, monkeypatch):
+    def add(text):
+        Path("model.toml").write_text(f"{Path('model.toml').read_text()}\n{text}")
+
+    monkeypatch.chdir(tmp_path)
+    assert len(list(follow_here(page := "docs/publishing.md", add))) == 6
+    *_, shown = tables_in((ROOT / page).read_text())
+    assert_first_rows(pl.read_csv("list.csv"), shown)
+
+
+@slow
+def test_categories(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs/categories", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    page, names = "docs/categories.md", ["calving", "longevity", "fertility"]
+    for name, text in zip(names, blocks(page, "toml"), strict=True):
+        Path(f"{name}.toml").write_text(text)
+    list(follow_here(page))
+    for name, shown in zip(names, tables_in((ROOT / page).read_text()), strict=True):
+        assert_first_rows(pl.read_csv(f"{name}/breeding_values.csv"), shown)
+
+
+@pytest.mark.parametrize("word", ["EDC", "DYD", "deregression", "MACE", "heterosis"])
+def test_a_search_finds_the_way(word):
+    assert word.lower() in (ROOT / "README.md").read_text().split("## Manual")[1].lower()
+    assert any(word.lower() in page.read_text().lower() for page in PAGES[2:])
 
 
 @slow

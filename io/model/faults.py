@@ -6,7 +6,6 @@ from canonblup.io.errors import listed, nearest
 from canonblup.io.model.components import Component, components
 from canonblup.io.model.covariance import BENDABLE, covariance_fault
 from canonblup.io.model.file import GROUP_EFFECT, SOURCE_EFFECT, ModelFile
-from canonblup.io.model.genotype_faults import genotype_faults
 from canonblup.io.model.heterogeneity import heterogeneity_faults
 from canonblup.io.model.keys import Faults
 from canonblup.io.model.output_faults import output_faults
@@ -38,7 +37,7 @@ def name_faults(model: ModelFile) -> Faults:
             yield f"random.{name}", _TAKEN
     if GROUP_EFFECT in spec.fixed:
         yield f"fixed.{GROUP_EFFECT}", _TAKEN
-    for kind, effects in {"fixed": spec.fixed, "random": spec.random}.items():
+    for kind, effects in {"fixed": [*spec.fixed], "random": [*spec.random]}.items():
         if spec.external and SOURCE_EFFECT in effects:
             yield f"{kind}.{SOURCE_EFFECT}", _TAKEN
     for name, trait in spec.trait.items():
@@ -77,7 +76,12 @@ def _relationship_faults(model: ModelFile) -> Faults:
     if not pedigree.inbreeding and (genotypes or model.metafounders):
         needing = "genotypes" if genotypes else "metafounders"
         yield "pedigree.inbreeding", f"cannot be false with {needing}, which need it. Remove it."
-    yield from genotype_faults(model)
+    if genotypes and genotypes.nonlinear and len(model.traits) > 1 and not model.spec.index_weights:
+        yield (
+            "genotypes.weights",
+            "nonlinear weights follow the markers' effects on one trait or on the index, and the "
+            "model has several traits. Add an [index].",
+        )
     if not model.metafounders:
         return
     key, given = "pedigree.group_relationships", pedigree.group_relationships

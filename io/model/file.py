@@ -15,6 +15,7 @@ GROUP_EFFECT = "genetic_group"
 SOURCE_EFFECT = "external"  # the mean of each source of external proofs
 MARKER_COLUMNS = ("marker", "allele", "frequency", "used")  # before the effects in `markers`
 MARKER_DETAILS = ("other_allele", "chromosome", "position", "call_rate", "reason")  # after them
+WEIGHT_COLUMN = "marker_weight"  # likewise; a trait is often named weight
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from canonblup.io.errors import nearest
-from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS, ModelFile
+from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS, WEIGHT_COLUMN, ModelFile
 from canonblup.io.model.keys import Faults
 
 
@@ -41,6 +41,9 @@ def _taken_names(model: ModelFile) -> Faults:
     endings = ["reliability", *["scaled"] * bool(spec.scale)]
     others = ["animal", "inbreeding"]
     others += [f"{name}_{end}" for name in (*model.genetic_outputs, *indexes) for end in endings]
+    others += [f"{model.traits[j]}_incidence" for j in model.categories]
+    others += ["chip"] * bool(spec.genotypes and spec.genotypes.impute)
+    others += [WEIGHT_COLUMN] * bool(spec.genotypes and spec.genotypes.weights is not None)
     others += ["genotyped", *MARKER_COLUMNS, *MARKER_DETAILS] if spec.genotypes else []
     for name, count in Counter([*columns, *indexes, *others]).items():
         if count > 1 and name in spec.indexes:

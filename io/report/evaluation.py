@@ -1,6 +1,7 @@
 """The page of `run`."""
 
 from canonblup.io.model.file import ModelFile
+from canonblup.io.report.categories import category_section
 from canonblup.io.report.charts import bar_chart, gallery, line_chart
 from canonblup.io.report.curves import curve_section
 from canonblup.io.report.effects import effect_section
@@ -45,6 +46,7 @@ def evaluation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
             _distributions(model, details),
         ]
     sections += [
+        category_section(summary),
         curve_section(model, details),
         effect_section(details),
         genotype_section(model, summary, details),

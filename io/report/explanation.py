@@ -64,6 +64,9 @@ def explanation_text(
         shown |= {*values, *evidence}
     legend = [f"value = {' + '.join(part for part in PARTS if part in shown)}"]
     legend += [meaning for figure, meaning in _MEANINGS.items() if figure in shown]
+    unbased = [_EVIDENCE[of] for of in ("deviation", "dyd", "deregressed") if of in shown]
+    if unbased and "base" in shown:
+        note = f"Add base to {', '.join(unbased)} to compare with value. {note}"
     paragraphs.append(textwrap.fill(f"{'; '.join(legend)}. {note}".strip(), _WIDTH))
     return "\n\n".join(filter(None, paragraphs))
 

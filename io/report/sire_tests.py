@@ -20,7 +20,6 @@ class _Test(NamedTuple):
 
 
 _TESTS = {
-    "bias": _Test("Bias, genetic SD", 0, "", ""),
     "slope_on_partial": _Test(
         "Slope on earlier value",
         1,
@@ -59,7 +58,7 @@ def rows(summary: Facts) -> Iterator[list[str]]:
     """Under `HEAD`. An estimate ends with * if its interval excludes the ideal."""
     for name, tests in summary["sire_tests"].items():
         deviation = summary["statistics"][name]["genetic_sd"]
-        units = {"bias": deviation, "dyd_trend": deviation, "mendelian_variance_trend": 0.01}
+        units = {"dyd_trend": deviation or 1.0, "mendelian_variance_trend": 0.01}
         for key, found in tests.items():
             if found["estimate"] is None:
                 continue
@@ -90,17 +89,19 @@ def notes(summary: Facts) -> list[str]:
     ]
 
 
-def findings(summary: Facts) -> list[str]:
+def sire_findings(summary: Facts) -> list[str]:
     found = []
     for key, test in _TESTS.items():
         for side, words in ((1, test.above), (-1, test.below)):
-            tests = summary["sire_tests"].items()
+            tests = summary.get("sire_tests", {}).items()
             if names := [name for name, of in tests if _side(key, of[key]) == side]:
                 found.append(f"{words} for {some(names)}.")
     return found
 
 
 def sire_test_section(summary: Facts, details: Facts) -> Section:
+    if "sire_tests" not in summary:
+        return Section("Bulls", [])
     text = (
         "Bulls whose recorded offspring all came after the cut have their deregressed proofs "
         "regressed on what was known of them before it. The two trends use all records."
@@ -114,13 +115,13 @@ def sire_test_section(summary: Facts, details: Facts) -> Section:
     blocks += [Text(note, "note") for note in notes(summary)]
     charts = []
     for name, drawn in details["sire_tests"].items():
-        if bulls := drawn.get("bulls"):
+        if bulls := drawn["slope_on_partial"]:
             across = "Earlier value (across) and deregressed proof (up)"
             charts.append(scatter_chart(name, "Bulls", across, *bulls))
-        if years := drawn.get("dyd_trend"):
+        if years := drawn["dyd_trend"]:
             note = "DYD, less the bull's mean"
             charts += line_chart(name, note, "Year of the bull's use", *years, level=0)
-        if years := drawn.get("mendelian_variance_trend"):
+        if years := drawn["mendelian_variance_trend"]:
             note = "Mendelian variance, over what the model expects"
             charts += line_chart(name, note, "Birth year", *years, style="second", level=1)
     return Section("Bulls", [*blocks, *gallery(charts)])

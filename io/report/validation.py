@@ -5,6 +5,7 @@ from canonblup.io.report.charts import gallery, intervals, scatter_chart
 from canonblup.io.report.inputs import full_page
 from canonblup.io.report.model import model_section
 from canonblup.io.report.page import Block, Cell, Facts, Grid, Page, Section, Table, Text, Tiles
+from canonblup.io.report.sire_tests import sire_findings, sire_test_section
 from canonblup.io.report.wording import counted, fixed, number, percent, some
 
 _MOST_POINTS = 12_000  # in all plots together
@@ -23,6 +24,7 @@ def validation_page(model: ModelFile, summary: Facts, details: Facts) -> Page:
     sections = [
         _statistics(summary),
         _predictions(summary, details),
+        sire_test_section(summary, details),
         _evaluations(summary),
         model_section(model, summary, details, deviations),
     ]
@@ -47,7 +49,7 @@ def _verdict(summary: Facts) -> Text:
     ):
         if names := [n for n, trait in statistics.items() if _side(trait[key], ideal) == side]:
             findings.append(f"Early breeding values {words} for {some(names)}.")
-    if findings:
+    if findings := findings + sire_findings(summary):
         chance = round(1 / (1 - summary["confidence"]))
         note = f"With a right model, one interval in {chance} still misses its ideal by chance."
         return Text(" ".join([*findings, note]), "alert")

@@ -10,6 +10,7 @@ from typer import Option
 
 from canonblup import __version__
 from canonblup.cli.check import check
+from canonblup.cli.explain import explain
 from canonblup.cli.import_blupf90 import import_blupf90
 from canonblup.cli.predict import predict
 from canonblup.cli.progress import printable
@@ -43,7 +44,7 @@ def _root(
     """Exact multi-trait BLUP and REML, streamed from a data lake."""
 
 
-for command in (run, predict, reml, check, validate, import_blupf90, simulate, demo):
+for command in (run, explain, predict, reml, check, validate, import_blupf90, simulate, demo):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 

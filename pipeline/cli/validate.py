@@ -40,9 +40,10 @@ def validate(
     memory: Memory = None,
     csv: Csv = False,
 ) -> None:
-    """Measure bias, dispersion and the ratio of accuracies by the LR method."""
+    """Measure bias, dispersion and the ratio of accuracies by the LR method, and test the bulls."""
     from canonblup.commands.validation import validate as validation
     from canonblup.io.location import Location
+    from canonblup.io.report import sire_tests
 
     with showing_progress():
         summary = validation.validate(
@@ -73,12 +74,23 @@ def validate(
         ]
         for name, trait in summary["statistics"].items()
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("   ".join(map(str.ljust, row, widths)).rstrip())
+    _print_table(rows)
+    if "sire_tests" in summary:
+        print(f"\n{summary['validation_sires']:,} bulls had all their offspring's records cut.")
+        if of_bulls := [list(map(printable, row)) for row in sire_tests.rows(summary)]:
+            _print_table([list(sire_tests.HEAD), *of_bulls])
+        for note in (*sire_tests.notes(summary), sire_tests.NO_PASS):
+            print(printable(note))
+        rows += of_bulls
     if any(cell.endswith("*") for row in rows for cell in row[1:]):
         print("* The interval excludes the ideal value.")
     print(f"Results: {printable(str(Location.of(out)))}")
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("   ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def _shown(found: dict[str, Any], unit: float = 1.0, ideal: float | None = None) -> str:

@@ -9,14 +9,13 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from canonblup.commands.evaluation.rerun import PREVIOUS
 from canonblup.commands.evaluation.run import Evaluation
 from canonblup.io.errors import InputError, listed, nearest
 from canonblup.io.location import Location, PathLike
 from canonblup.io.nearest_ids import nearest_ids
 from canonblup.io.report.explanation import PARTS, explanation_text
 from canonblup.io.result_tables import column_batches, rows_of_animals
-from canonblup.io.results import SUMMARY
+from canonblup.io.results import PREVIOUS, SUMMARY
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.tables.labels import label
 

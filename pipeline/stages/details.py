@@ -53,6 +53,7 @@ class Details:
     sires: Ints  # rows of the pedigree, in the order of the output
     of_sires: dict[str, Floats]  # by column of the table: sires x outputs, with NaN for no data
     deregression: Deregression
+    of_offspring: Floats  # their share of its odds
     heritabilities: dict[str, float]  # by output; an effective daughter has one record of it
 
 
@@ -105,7 +106,7 @@ def work_out_details(
         "weight": deregression.odds * residual / np.where(genetic > 0, genetic, np.nan),
     }
     by_output = dict(zip(model.genetic_outputs, of_one.tolist(), strict=True))
-    return Details(figures, origin, sires, of_sires, deregression, by_output)
+    return Details(figures, origin, sires, of_sires, deregression, found.of_offspring[at], by_output)
 
 
 def _write(files: Files | None, partition: Partition, figures: Floats) -> Any:

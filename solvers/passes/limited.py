@@ -74,7 +74,7 @@ class Limited:
     case: Ints
     covariance: Floats  # by case: S, before the weight, and I for a trait without limits
     regression: Floats  # by case: limits x traits, on the other traits' residuals
-    blocks: list[tuple[list[int], Ints]]  # one or two limits, and the records that have them so
+    blocks: list[tuple[Ints, Ints]]  # one or two limits, and the records that have them so
 
     @classmethod
     def of(cls, chunk: Chunk, model: Model, columns: Columns, values: Floats) -> "Limited":
@@ -138,7 +138,7 @@ class Limited:
             covariates[:, of.columns] = shares.T
             values[:, traits[k]] += np.sum(shares * of.moves[:, self.codes[:, k]], axis=0)
             slope, curvature = (
-                np.bincount(self.codes[:, k] + 1, sums[:, k], of.rows.shape[1] + 1)[1:]
+                np.bincount(self.codes[:, k] + 1, sums[:, k], of.rows.shape[1] + 1)[1:] * 1.0
                 for sums in (width_slope, width_curvature)
             )
             slope -= curvature * (of.moves[1] - of.moves[0])
@@ -184,7 +184,7 @@ def _reading(model: Model, trait: int) -> Floats:
 
 def linked_liabilities(
     precision: Floats, active: Flags, traits: list[int]
-) -> list[tuple[list[int], Flags]]:
+) -> list[tuple[Ints, Flags]]:
     """The liabilities that are taken alone or in pairs, each with the cases in which they are."""
     scale = np.sqrt(np.einsum("iaa->ia", precision))
     linked = np.abs(precision) > _UNRELATED * scale[:, :, None] * scale[:, None, :]
@@ -193,7 +193,7 @@ def linked_liabilities(
         raise ThreeLiabilitiesError(*np.array(traits)[linked[together > 2][0]].tolist())
     blocks = [([k], active[:, k] & (together[:, k] == 1)) for k in range(len(traits))]
     blocks += [([a, b], linked[:, a, b]) for a, b in combinations(range(len(traits)), 2)]
-    return [(own, cases) for own, cases in blocks if cases.any()]
+    return [(np.array(own), cases) for own, cases in blocks if cases.any()]
 
 
 def _terms(low: Floats, high: Floats, correlation: Floats) -> Terms:

@@ -76,7 +76,8 @@ class Observations:
         standardised = model.residual.covariances / np.outer(deviations, deviations)
         covariances = unscaled(standardised[own.residual_class], own.scales)
         if self.at:
-            covariances[:, *np.ix_(*[self.precisions.limited] * 2)] += self.at.added[kinds]
+            limited = self.precisions.limited
+            covariances[:, limited[:, None], limited] += self.at.added[kinds]
         return covariances
 
     def weights_alone(self, model: Model) -> Floats:

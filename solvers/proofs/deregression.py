@@ -36,11 +36,13 @@ def prior_gradient(pedigree: Pedigree, proofs: Floats, precision: Floats | None 
         shift = problem.gradient_with(has.astype(float))
         total = shift.sum(axis=0)
         mean = gradient.sum(axis=0) / np.where(total > _FREE, total, np.inf)
-        return gradient - shift * mean
+        gradient -= shift * mean
+        return gradient
     shifts = np.array([problem.gradient_with(has * unit) for unit in np.eye(traits)])
     values, vectors = np.linalg.eigh(shifts.sum(axis=1))
     inverse = vectors / np.where(values > _FREE, values, np.inf) @ vectors.T
-    return gradient - np.tensordot(inverse @ gradient.sum(axis=0), shifts, 1)
+    gradient -= np.tensordot(inverse @ gradient.sum(axis=0), shifts, 1)
+    return gradient
 
 
 class _Completion:

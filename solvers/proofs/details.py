@@ -87,13 +87,15 @@ def _external_odds(proofs: Proofs, sums: Floats) -> Floats:
     if not proofs.has_external:
         return np.zeros((len(sums), len(proofs.outputs)))
     errors = _estimates(proofs, sums[:, proofs.columns.external])[1]
-    return np.nan_to_num(np.square(proofs.outputs @ proofs.loading).sum(axis=1) / errors)
+    odds: Floats = np.square(proofs.outputs @ proofs.loading).sum(axis=1) / errors
+    return np.nan_to_num(odds)
 
 
 def _values(partition: Partition, seen: Vector, origin: Floats) -> Floats:
     """The inherited coordinates, with a last row for an unknown parent."""
     rows = partition.model.part(partition[seen], ANIMALS)[:, : len(origin)]
-    return np.vstack([rows, np.zeros(len(origin))]) - origin
+    values: Floats = np.vstack([rows, np.zeros(len(origin))]) - origin
+    return values
 
 
 def _progeny(partition: Partition, seen: Vector, origin: Floats) -> Sums:

@@ -29,7 +29,7 @@ def as_records(
     pedigree: Pedigree, correlations: Floats, received: Proven, sent: Proven | None
 ) -> tuple[Floats, Floats]:
     """The records and their weights. `sent` are our own proofs, which the `received` ones hold."""
-    precision, has = np.linalg.inv(correlations), np.isfinite(received.values)
+    precision, has = _inverse(correlations), np.isfinite(received.values)
     weights = own_weights(pedigree, correlations, received.reliabilities)
     gradient = prior_gradient(pedigree, received.values, precision)
     if sent:
@@ -58,7 +58,7 @@ def own_weights(pedigree: Pedigree, correlations: Floats, reliabilities: Floats)
         shared = np.maximum(np.einsum("iab,ib->ia", squares, has), 1.0)
         step = (1 / wanted - 1 / variances) / (1 + shared)
         weights, before = has * np.maximum(weights + step, _LEAST_WEIGHT), variances
-    return weights
+    return np.asarray(weights)
 
 
 class _Errors:
@@ -92,5 +92,4 @@ class _Errors:
 
 
 def _inverse(matrices: Floats) -> Floats:
-    inverse: Floats = 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
-    return inverse
+    return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices), float)

@@ -194,7 +194,7 @@ def _local_sums(partition: Partition, proofs: Proofs, animals: range, others: ra
         used = np.flatnonzero((rows >= role.is_named) & (rows < len(among)))
         rows, covariates = rows[used], role.covariates(chunk)[used]
         sums = out.others if role.is_named else out.animals
-        first = 0 if role.is_named else number * columns.count
+        first = 0 if role.is_named else number * columns.width
         at = first + (columns.external if chunk.is_external else columns.own).start
         shared = chunk.widths.traits, chunk.records, observations.precisions, gradient
         _add_equations(*shared, used, rows, covariates, role.entries, proofs.labels, at, sums)
@@ -224,11 +224,11 @@ class _OwnRecords:
     proofs: Proofs
 
     def form(self, model: Model) -> Form:
-        named, count = [role.is_named for role in self.proofs.roles], self.proofs.columns.count
+        named, count = [role.is_named for role in self.proofs.roles], self.proofs.columns.width
         return Form(count * named.count(False), count * any(named), np.float64)
 
     def scatter(self, partition: Partition, links: Links, local: Local) -> None:
-        sums, count = self.of(partition), self.proofs.columns.count
+        sums, count = self.of(partition), self.proofs.columns.width
         of_term = {role.term: number for number, role in enumerate(self.proofs.roles)}
         for term, start, rows in links.entries:
             if (number := of_term.get(term)) is not None:
@@ -238,7 +238,7 @@ class _OwnRecords:
 
     def of(self, partition: Partition) -> Floats:
         if SUMS not in partition:
-            partition[SUMS] = np.zeros((len(partition.model.pedigree), self.proofs.columns.count))
+            partition[SUMS] = np.zeros((len(partition.model.pedigree), self.proofs.columns.width))
         return partition.edit(SUMS)
 
 

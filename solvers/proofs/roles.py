@@ -134,4 +134,4 @@ class Columns(NamedTuple):
     weights: slice  # likewise
     left: slice  # likewise: the weights that the contemporary groups leave
     alone: list[slice]  # for each genetic trait: the packed information of that trait by itself
-    count: int
+    width: int

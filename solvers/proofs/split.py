@@ -10,7 +10,7 @@ inv(M) times each term is a part (VanRaden & Wiggans 1991). Genotypes add what t
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,9 +153,8 @@ def own_reliabilities(proofs: Proofs, sums: Floats) -> Floats:
             if proofs.sire_model:
                 information *= kept[at, k, None, None]
             matrix = np.eye(len(genetic)) + _rows_times(information, covariance)
-            left = (
-                information / matrix if len(genetic) == 1 else np.linalg.solve(matrix, information)
-            )
+            single = len(genetic) == 1
+            left: Any = information / matrix if single else np.linalg.solve(matrix, information)
             explained = np.einsum("iao,oa->io", _rows_times(left, links.T), links)
             found[at, trait.outputs] = explained / np.where(variances > 0, variances, 1.0)
     return found if proofs.sire_model else found * kept[:, proofs.trait_of_output]

@@ -4,7 +4,7 @@ The errors of their solutions are too noisy for one animal, but tell the mean re
 of like animals. This is the last step of the approximate method in docs/reliability.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,16 @@ def mean_squares(equations: Equations, times: Times, outputs: Floats) -> Squares
                     found -= slopes * found[:, genotyped].mean(axis=1, keepdims=True)
                 errors[k % 2] += 2 * found**2 / samples
     return Squares(errors, solutions)
+
+
+def simulated_solutions(equations: Equations, times: Times, outputs: Floats) -> Iterator[Floats]:
+    """Outputs x rows, for each of a few sets of records that are drawn under the model."""
+    model, solver = equations.model, BlockCG(equations, times)
+    with equations.scratch(AT_ONCE) as truths, equations.scratch(AT_ONCE) as xs:
+        trials = [simulated(equations, truth, (0, k)) for k, truth in enumerate(truths)]
+        solver.solve(trials, xs, Accuracy(1e-4 * len(model.pedigree)))
+        for x in xs:
+            yield outputs @ model.part(equations.whole(x), ANIMALS).T
 
 
 def _common_error(

@@ -121,7 +121,8 @@ class SparseEquations:
         kinds, traits = self.records.kinds[1].shape
         widest = max(traits, *(block.width for block in self.blocks))
         by_kind = 8 * kinds * (6 * traits**2 + 2 * widest**2)
-        return self.pattern.nbytes + by_kind + 56 * sum(len(piece.kind) for piece in self._pieces)
+        by_entry = 56 * sum(len(piece.kind) for piece in self._pieces)
+        return int(self.pattern.nbytes + by_kind + by_entry)
 
     def at(self, block: int) -> Ints:
         """The number of each of a block's equations, as levels x width."""

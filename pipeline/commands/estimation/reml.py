@@ -16,6 +16,9 @@ from canonblup.stages.publish.outputs import data_counts, file_names, publish
 if TYPE_CHECKING:
     import polars as pl
 
+    from canonblup.solvers.reml.fit import Fit
+    from canonblup.stages.prepare.data import Data
+
 _TABLES = ("components", "heritabilities", "history", "problems", "effects")
 
 
@@ -89,17 +92,34 @@ def reml(
         return _conduct(job, choice, folder)
 
 
+def _fit(job: Job, data: "Data", choice: Choice) -> tuple[Method, str, "Fit", "Data"]:
+    """Nonlinear weights of the markers come from a first fit without any."""
+    from canonblup.commands.estimation.choice import estimate
+    from canonblup.commands.estimation.liabilities import is_converted
+    from canonblup.commands.estimation.scores import estimate_as_linear
+    from canonblup.stages.prepare.covariances import from_matrices
+    from canonblup.stages.solve.nonlinear import nonlinear_weights, with_weights
+
+    def once(data: "Data") -> tuple[Method, str, "Fit", "Data"]:
+        if is_converted(job.model):
+            return estimate_as_linear(job, data, choice)
+        return *estimate(job, data, choice), data
+
+    method, reason, fit, data = once(data)
+    given = from_matrices(job.model, list(fit.covariances.values()))
+    if (weights := nonlinear_weights(job, data, given, None)) is None:
+        return method, reason, fit, data
+    return once(with_weights(job, data, weights))
+
+
 def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     import polars as pl
     from threadpoolctl import threadpool_limits
 
     from canonblup.commands.estimation.budget import EstimationBudget, smaller
-    from canonblup.commands.estimation.choice import estimate
     from canonblup.commands.estimation.effects import estimated_effects
     from canonblup.commands.estimation.estimated_model import stage_model, with_estimates
-    from canonblup.commands.estimation.liabilities import is_converted
     from canonblup.commands.estimation.monte_carlo import forget
-    from canonblup.commands.estimation.scores import estimate_as_linear
     from canonblup.commands.estimation.summary import summarise, tables, weight_warnings
     from canonblup.stages.partition import join_cluster
     from canonblup.stages.prepare.covariances import order_warnings
@@ -118,10 +138,7 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
         job.warn("reml leaves the external proofs out. They stay in the model that it writes.")
     data = prepare(job)
     job.store.commit()  # the chunks serve the next attempt, whatever becomes of this one
-    if is_converted(job.model):
-        method, reason, fit, data = estimate_as_linear(job, data, choice)
-    else:
-        method, reason, fit = estimate(job, data, choice)
+    method, reason, fit, data = _fit(job, data, choice)
     job.warn(*fit.boundary.values(), *fit.warnings)
     problems = pl.DataFrame(job.store.table(write_problems(job)))
     weight = (

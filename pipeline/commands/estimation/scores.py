@@ -24,6 +24,7 @@ from canonblup.solvers.reml.fit import Fit, pack, unpack
 from canonblup.stages.ingest.parts import scan
 from canonblup.stages.ingest.records import RecordCleaner
 from canonblup.stages.prepare.data import Data, prepare
+from canonblup.stages.solve.nonlinear import with_weights
 
 _LEAST = 0.02  # of a liability's variance, that the residual must keep, also given the other traits
 _STEP = 1e-3  # of a standard error, for the conversion's derivatives
@@ -36,17 +37,18 @@ def estimate_as_linear(job: Job, data: Data, choice: Choice) -> tuple[Method, st
     linear.model = _as_linear(model, thresholds)
     # Without its extreme classes, a trait would seem more heritable than it is.
     whole = all((counts.used == counts.recorded).all() for counts in data.categories.values())
+    weights = data.genotypes.passed.weights if data.genotypes else None
     if not whole:
         aside = copy(linear)
         aside.warnings, aside.problems = list(job.warnings), []
-        data = prepare(aside, RecordCleaner(model))
+        data = with_weights(aside, prepare(aside, RecordCleaner(model)), weights)
     method, reason, fit = estimate(linear, data, choice)
     job.factor_bytes = linear.factor_bytes
     parts = [_part(model, part) for part in components(model)[:-1]]
     fit = _converted(model, fit, Conversion(thresholds, _total_covariance(job, data), parts))
     if not whole:
         job.problems.clear()
-        data = prepare(job)
+        data = with_weights(job, prepare(job), weights)
     return method, reason, fit, data
 
 

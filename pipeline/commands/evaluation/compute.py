@@ -19,14 +19,22 @@ from canonblup.stages.prepare.data import Data, prepare
 from canonblup.stages.prepare.external import with_external
 from canonblup.stages.prepare.system import System, build_system
 from canonblup.stages.publish.animals import animal_values
-from canonblup.stages.publish.categories import category_facts
+from canonblup.stages.publish.categories import category_facts, incidence_facts
 from canonblup.stages.publish.effects import effect_tables
 from canonblup.stages.publish.fixed import fixed_estimates
 from canonblup.stages.publish.listing import list_animals
-from canonblup.stages.publish.markers import genotype_facts, genotype_overview, marker_table
+from canonblup.stages.publish.markers import (
+    chip_column,
+    genotype_facts,
+    genotype_overview,
+    marker_table,
+)
 from canonblup.stages.publish.outputs import data_counts
 from canonblup.stages.publish.overview import overview
+from canonblup.stages.publish.prediction import for_prediction
 from canonblup.stages.publish.problems import write_problems
+from canonblup.stages.sample_reliability import follow_chips
+from canonblup.stages.solve.nonlinear import nonlinear_weights, with_weights
 from canonblup.stages.solve.stage import Solved, saved_solutions, solve
 
 
@@ -35,7 +43,9 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
     model, store = job.model, job.store
     job.warn(*given.warnings)
     data = with_external(job, prepare(job), given)
+    data = with_weights(job, data, nonlinear_weights(job, data, given, problem))
     system, solved, reliabilities, details = _evaluate(job, data, given, problem)
+    gains = follow_chips(job, data, given, reliabilities)
     with job.stage("publish"):
         solutions = solved.solutions
         values = animal_values(job, data, system, solutions)
@@ -43,18 +53,23 @@ def compute(job: Job, given: Covariances, problem: str) -> tuple[Entry, Entry]:
         effects = job.threads.pool.submit(
             store.write, "effects", effect_tables(model, data, system, solutions, values, fixed)
         )
-        listing, genotypes = list_animals(job, data, values, reliabilities), data.genotypes
+        incidences, genotypes = incidence_facts(job, data, system, values), data.genotypes
+        listing = list_animals(job, data, values, incidences, reliabilities, chip_column(data))
         files = [listing.file, effects.result(), write_problems(job)]
         files += data.heterogeneity.files if data.heterogeneity else []
         release_freed()
         markers = marker_table(genotypes, system, solutions, values) if genotypes else None
         files += [] if markers is None else [store.write("markers", [markers.to_arrow()])]
+        tables, prediction = for_prediction(
+            job, data, system, solutions, values, listing.file, gains
+        )
+        files += tables
         if details:
             sires = sire_table(data, details, model.genetic_outputs)
             files += [store.write("details", detail_tables(job, data, details, values.scale))]
             files += [store.write("sires", [sires])]
         digest = overview(job, data, values, listing, fixed) | genotype_overview(job, data, markers)
-        of_genotypes = genotype_facts(data, values)
+        of_genotypes = genotype_facts(data, values) | prediction
         job.scratch.clear()
 
     history = solved.ending.history

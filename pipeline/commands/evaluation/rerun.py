@@ -6,6 +6,7 @@ from typing import Any
 from canonblup.io.errors import listed
 from canonblup.io.location import digest
 from canonblup.io.model.file import ModelFile
+from canonblup.io.results import PREVIOUS
 from canonblup.io.store.manifest import Entry, File
 from canonblup.io.store.store import Store
 from canonblup.job.job import TABLES, Job
@@ -14,7 +15,6 @@ from canonblup.job.release import release
 PUBLISHED = "published"  # the kind of entry
 RECORDS = "published_records"  # the kind that keeps its parts, within one release
 MOVERS, _SIRE_MOVERS = "movers", "sire_movers"  # the roles of files
-PREVIOUS = "previous_"  # begins the name of a table of the run before
 _DETAILS = "published_details"  # the kind that keeps two more tables, within one release
 
 

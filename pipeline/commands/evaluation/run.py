@@ -1,6 +1,6 @@
 """`run`: breeding values from a model file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from canonblup.commands.evaluation.rerun import (
@@ -15,6 +15,7 @@ from canonblup.commands.evaluation.rerun import (
     previous_tables,
     reasons,
 )
+from canonblup.io.genotypes.published import FOR_PREDICTION
 from canonblup.io.location import Location, PathLike, digest
 from canonblup.io.model.reading import ModelSource, load_model
 from canonblup.io.results import refuse_foreign
@@ -44,6 +45,7 @@ class Evaluation:
     details: "pl.DataFrame | None" = None  # if they were asked for
     sires: "pl.DataFrame | None" = None  # likewise
     heterogeneity: "pl.DataFrame | None" = None
+    _for_prediction: "dict[str, pl.DataFrame]" = field(default_factory=dict, repr=False)
 
 
 def run(
@@ -97,8 +99,11 @@ def run(
     folder = None if out is None else Location.of(out)
     with open_job(file, options, None if store is None else Location.of(store), folder) as job:
         result, summary = evaluate(job, folder)
-        tables = {name: pl.DataFrame(job.store.table(result.of(name)[0])) for name in _tables(job)}
-    return Evaluation(summary=summary, **tables)
+        tables, further = (
+            {of.role: pl.DataFrame(job.store.table(of)) for of in result.files if of.role in names}
+            for names in (_tables(job), FOR_PREDICTION)
+        )
+    return Evaluation(summary=summary, **tables, _for_prediction=further)
 
 
 def _tables(job: Job) -> list[str]:

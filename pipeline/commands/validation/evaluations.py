@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from canonblup.commands.evaluation.rerun import describe_inputs
+from canonblup.commands.validation.bulls import Bulls, SireTests
 from canonblup.commands.validation.cut import Cut, EarlyRecords, count_sides
 from canonblup.io.errors import InputError, listed
 from canonblup.io.location import digest
@@ -17,11 +18,13 @@ from canonblup.io.model.components import components
 from canonblup.io.store.store import Store
 from canonblup.job.job import Job, log
 from canonblup.job.memory import release_freed
+from canonblup.solvers.iteration.block_cg import VECTORS
 from canonblup.solvers.iteration.driver import Solver
 from canonblup.solvers.kernels.compiled import Flags, Floats, Ints
 from canonblup.solvers.lr import Comparison, ErrorVariances, Estimate
 from canonblup.solvers.model.curves import Curve
 from canonblup.solvers.pedigree.genes import inherit, mark_ancestors
+from canonblup.stages.details import Details, work_out_details
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.partition import Partitioned, partitioned
 from canonblup.stages.prepare.covariances import Covariances
@@ -31,7 +34,8 @@ from canonblup.stages.publish.animals import animal_values
 from canonblup.stages.publish.markers import genotype_facts
 from canonblup.stages.publish.outputs import data_counts
 from canonblup.stages.publish.overview import data_overview, model_overview
-from canonblup.stages.solve.stage import settings, solve
+from canonblup.stages.solve.nonlinear import nonlinear_weights, with_weights
+from canonblup.stages.solve.stage import saved_solutions, settings, solve
 
 _FEWEST, _FEW = 3, 50  # validation animals
 
@@ -58,12 +62,14 @@ class _Side:
     parts: Partitioned
 
     def solve(self, problem: str) -> tuple[Floats, dict[str, Any]]:
-        """The breeding values (outputs x rows), and the facts for the summary."""
+        """The breeding values as outputs x rows, with a last one for an unknown parent. Also
+        returns the facts for the summary."""
         job, data, system = self.job, self.data, self.system
         with job.stage("solve"):
             solved = solve(job, data, system, self.parts, problem)
-        values = animal_values(job, data, system, solved.solutions)
-        return values.genetic(slice(None), len(job.model.outputs)), {
+        values, count = animal_values(job, data, system, solved.solutions), len(job.model.outputs)
+        unknown = values.scale.genetic(np.zeros((1, solved.solutions.width)), count)
+        return np.hstack([values.genetic(slice(None), count), unknown]), {
             "passes": solved.passes,
             "equations": system.equations,
             **data_counts(job.model, data),
@@ -91,6 +97,11 @@ class _Side:
         flags[share[:, 0] > 0] = False
         return flags
 
+    def details(self, problem: str) -> Details:
+        job, data, system, parts = self.job, self.data, self.system, self.parts
+        saved = saved_solutions(job, data, system, parts, problem)
+        return work_out_details(job, data, system, parts, saved)
+
     def error_variances(self, comparisons: list[Comparison], animals: Ints, base: Ints) -> Floats:
         found: list[Floats] = []
 
@@ -117,6 +128,8 @@ class _Known:
     recorded: Flags
     predicted: Flags
     base: Flags
+    groups: list[str]
+    proven: Flags  # by its offspring's records
 
 
 @dataclass(frozen=True)
@@ -129,6 +142,7 @@ class _Pairs:
     partial: Floats
     whole: Floats
     comparisons: list[Comparison]
+    bulls: Bulls | None
 
 
 @dataclass(frozen=True)
@@ -140,6 +154,7 @@ class Compared:
     statistics: list[dict[str, Estimate]]  # by output
     facts: dict[str, Any]
     overview: dict[str, Any]  # of the whole data, for the report
+    bulls: Bulls | None  # with a pedigree
 
 
 class Evaluations:
@@ -151,11 +166,12 @@ class Evaluations:
         self._overview: dict[str, Any] = {}
         self._curves: dict[str, Curve] = {}
         self._deviations = np.empty(0)
+        self._early_weights: Floats | None = None  # of the markers
 
     @contextmanager
-    def _open(self, job: Job, data: Data) -> Iterator[_Side]:
+    def _open(self, job: Job, data: Data, vectors: int = 0) -> Iterator[_Side]:
         system = build_system(job.model, job.options, data, self._given)
-        with partitioned(job, data, system) as parts:
+        with partitioned(job, data, system, vectors) as parts:
             yield _Side(job, data, system, parts)
             self._facts["passes"] += parts.equations.passes
 
@@ -187,7 +203,8 @@ class Evaluations:
         pairs, in_whole = self._solve_whole(digest(inputs), known)
         del known
         release_freed()
-        with self._open(self._early, self._early_data()) as side:
+        data = with_weights(self._early, self._early_data(), self._early_weights)
+        with self._open(self._early, data) as side:
             in_partial = side.error_variances(pairs.comparisons, pairs.rows, pairs.base)
         statistics = [
             comparison.statistics(*variances)
@@ -201,22 +218,29 @@ class Evaluations:
             statistics,
             self._facts,
             self._overview,
+            pairs.bulls,
         )
 
     def _solve_partial(self, problem: str) -> _Known:
         log.info("Evaluating the records before %s", self._cut)
-        data = self._early_data()
-        with self._open(self._early, data) as side:
+        job, data = self._early, self._early_data()
+        self._early_weights = nonlinear_weights(job, data, self._given, problem)
+        with self._open(job, data := with_weights(job, data, self._early_weights)) as side:
             values, self._facts["partial"] = side.solve(problem)
         rows = data.animals.shown
         labels = data.books[ANIMAL_BOOK].labels().take(data.animals.code[rows])
         recorded = side.recorded()
         base = recorded if data.base is None else data.base
-        return _Known(labels, rows, values, recorded, side.predicted(), base)
+        proven = np.zeros(len(recorded) + 1, np.bool_)
+        sires = np.arange(len(recorded)) if job.model.spec.genetic.sire_model else data.pedigree.sire
+        proven[sires[recorded]] = True
+        groups = data.animals.groups
+        return _Known(labels, rows, values, recorded, side.predicted(), base, groups, proven[:-1])
 
     def _solve_whole(self, problem: str, known: _Known) -> tuple[_Pairs, Floats]:
         log.info("Evaluating all records")
         job, data = self._whole, prepare(self._whole)
+        data = with_weights(job, data, nonlinear_weights(job, data, self._given, problem))
         given = {part.name: np.array(part.given) for part in components(job.model)}
         self._facts |= genotype_facts(data)
         self._overview = data_overview(job, data) | model_overview(job, data, given, None)
@@ -224,7 +248,7 @@ class Evaluations:
         codes = data.books[ANIMAL_BOOK].encode(pl.Series(known.labels))
         row = np.full(len(known.base), -1, np.int32)
         row[known.rows] = data.row_of[codes]
-        with self._open(job, data) as side:
+        with self._open(job, data, VECTORS * job.options.details) as side:
             recorded = side.recorded()
             chosen = (recorded[row] & ~known.recorded & known.predicted)[known.rows]
             rows, base = known.rows[chosen], np.flatnonzero(known.base)
@@ -232,13 +256,18 @@ class Evaluations:
             values, self._facts["whole"] = side.solve(problem)
             early = _on_base(known.values, rows, base)
             whole = _on_base(values, row[rows], row[base])
+            bulls = None
+            if job.options.details:
+                with job.stage("bulls"):
+                    bulls = _test_bulls(side, problem, values, known, row)
             del values
             self._deviations = np.linalg.norm(side.system.values[: len(whole)], axis=1)
             comparisons = [
                 Comparison(*trait) for trait in zip(early, whole, self._deviations, strict=True)
             ]
             variances = side.error_variances(comparisons, row[rows], row[base])
-        return _Pairs(known.labels.filter(chosen), rows, base, early, whole, comparisons), variances
+        labels = known.labels.filter(chosen)
+        return _Pairs(labels, rows, base, early, whole, comparisons, bulls), variances
 
     def _count(self, chosen: int, newly_recorded: int, base: int) -> None:
         job, cut, spec = self._whole, self._cut, self._whole.model.spec
@@ -270,6 +299,33 @@ class Evaluations:
             "animals": base,
             "definition": spec.base.definition if spec.base else "recorded before the cut",
         }
+
+
+def _test_bulls(side: _Side, problem: str, values: Floats, known: _Known, row: Ints) -> Bulls:
+    """`row` is each of the partial evaluation's in the whole one, or -1. Changes the `values`."""
+    data, base = side.data, np.flatnonzero(known.base)
+    values -= values[:, row[base]].mean(axis=1, keepdims=True)
+    origin = known.values[:, base].mean(axis=1, keepdims=True)
+    groups = pl.Series(data.animals.groups, dtype=pl.String)
+    of_groups = pl.Series(known.groups, dtype=pl.String).replace_strict(
+        groups, np.arange(len(groups)), default=-1, return_dtype=pl.Int64
+    )
+    # Later ones overrule earlier ones, so the last row ends as that of an unknown parent.
+    there = np.concatenate([np.arange(len(of_groups)), known.rows, [-1]])
+    here = np.concatenate([of_groups.to_numpy(), row[known.rows], [-1]])
+    early = np.full(values.shape, np.nan)
+    early[:, here] = known.values[:, there] - origin
+    # An unnamed dam has no ID to be found by, and no data but through her offspring.
+    unnamed = np.flatnonzero(np.isnan(early[0, :-1]))
+    early[:, unnamed] = (
+        early[:, data.pedigree.sire[unnamed]] + early[:, data.pedigree.dam[unnamed]]
+    ) / 2
+    unproven, recorded = np.zeros((2, len(data.animals.code)), np.bool_)
+    unproven[row[known.rows]] = (known.predicted & ~known.proven)[known.rows]
+    recorded[row[known.rows]] = known.recorded[known.rows]
+    details = side.details(problem)
+    tests = SireTests(side.job, data, side.system, details, values, early, unproven, recorded)
+    return tests.run(side.parts)
 
 
 def _on_base(values: Floats, rows: Ints, base: Ints) -> Floats:

@@ -1,6 +1,6 @@
 """`validate`: bias, dispersion and the ratio of accuracies by the LR method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from canonblup.io.errors import InputError
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _TABLES = ("validation", "validation_animals", "problems")
+_OF_BULLS = ("sire_tests", "validation_sires")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Validation:
     animals: "pl.DataFrame"
     problems: "pl.DataFrame"
     summary: dict[str, Any]
+    sire_tests: "pl.DataFrame | None" = None  # with a pedigree
+    sires: "pl.DataFrame | None" = None  # likewise
 
 
 def validate(
@@ -50,7 +53,8 @@ def validate(
     csv: bool = False,
 ) -> Validation:
     """Evaluates `model` without the records from `cut` onwards and with all, and compares the
-    breeding values of the animals whose first records were cut (Legarra & Reverter 2018).
+    breeding values of the animals whose first records were cut (Legarra & Reverter 2018). It also
+    tests the proofs of the bulls whose offspring's records were all cut, and two trends.
 
     `cut` is a column of the records and a number or a date, such as "year=2018". The other
     keywords, and the errors, are those of `run`.
@@ -91,6 +95,7 @@ def _validate(
             "none. Add [pedigree] or [genotypes]."
         )
     parsed, given = Cut.parse(cut, model.spec.records.date_format), covariances(model, options)
+    options = replace(options, details="pedigree" in model.tables)  # the bulls' tests need them
     # A store holds one evaluation, so each gets its own, apart from that of `run`.
     with (
         open_job(model, options, store / "validation" / "whole", out) as job,
@@ -101,6 +106,8 @@ def _validate(
             _check_folder(job, out)
         join_cluster(job)
         job.warn(*given.warnings)
+        if model.spec.external:
+            job.warn("validate leaves the external proofs out, since they hold later records.")
         early = partial_job(job, early_store)
         compared = Evaluations(job, early, parsed, given).compare()
         statistics = tables.statistics_by_trait(model, compared)
@@ -114,17 +121,22 @@ def _validate(
             | {"problems": problems.height}
         )
         frames = table, tables.animal_table(model, compared), problems
+        of_bulls = []
+        if bulls := compared.bulls:
+            of_bulls = tables.sire_tables(model, bulls)
+            summary["sire_tests"] = tables.sire_tests(model, bulls)
+            summary["validation_sires"] = len(bulls.labels)
         if out:
-            named = dict(zip(_TABLES, frames, strict=True))
+            named = dict(zip((*_TABLES, *_OF_BULLS), (*frames, *of_bulls), strict=False))
             details = tables.report_details(model, compared)
             summary = publish(job, out, "validate", named, summary, details)
         else:
             summary |= job.provenance()
-        return Validation(*frames, summary)
+        return Validation(*frames, summary, *of_bulls)
 
 
 def _check_folder(job: Job, out: Location) -> None:
-    refuse_foreign(out, file_names(_TABLES, job.options.csv))
+    refuse_foreign(out, file_names(_TABLES + _OF_BULLS * job.options.details, job.options.csv))
     if "breeding_values.parquet" in result_names(out):
         job.warn(f"The validation replaces the summary, report and problems of the run in {out}.")
 

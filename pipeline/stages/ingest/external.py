@@ -42,7 +42,7 @@ def read_external(job: Job, book: Codebook, row_of: Ints, groups: int) -> list[E
         rows = _rows(book, row_of, frame["animal"])
         known = rows >= groups
         if not known.all():
-            _report_unknown(job, table, frame.filter(~known), book, row_of, known.any())
+            _report_unknown(job, table, frame.filter(~known), book, row_of, bool(known.any()))
         numbers = (
             frame.select(f"{kind}{j}" for j in range(len(job.model.traits))).to_numpy()[known]
             for kind in "vr"

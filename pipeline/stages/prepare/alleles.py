@@ -66,10 +66,8 @@ def closest_coding(known: pl.DataFrame, choices: list[pl.DataFrame]) -> tuple[fl
 
     def fit(markers: pl.DataFrame) -> float:
         found = match(known, markers)
-        return round(
-            1 - found.unmatched.height / max(np.sum(found.number >= 0) + found.unmatched.height, 1),
-            2,
-        )
+        unmatched = found.unmatched.height
+        return round(1 - unmatched / max(int(np.sum(found.number >= 0)) + unmatched, 1), 2)
 
     return max(((fit(of), of) for of in choices), key=lambda pair: pair[0])
 

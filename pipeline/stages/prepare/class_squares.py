@@ -52,14 +52,14 @@ class Tally:
         shape = len(columns["pattern"]), len(self.fixed.traits)
         if kind > len(self.strata):
             steps = np.rint(4 * np.log2(self.fixed.record_weights(columns)))
-            return (np.clip(steps, -100, 100) + 100).astype(np.int64)
+            return np.asarray(np.clip(steps, -100, 100) + 100, np.int64)
         found = self.strata[kind - 1](columns)[:, None] if kind else np.zeros(1, np.int64)
         return np.broadcast_to(found, shape)
 
     def _squares(self, columns: Columns) -> tuple[Floats, Floats, Floats]:
         """The standardised squares, their degrees of freedom, and 1 for each observation."""
         design = self.fixed.design(columns)
-        seen = (design.weights > 0) * 1.0
+        seen = (design.weights > 0).astype(np.float64)
         freedom = seen - self.fixed.leverages(design)
         freedom[freedom < _NO_FREEDOM] = 0.0
         squares = design.weights * self.fixed.deviations(design) ** 2 * (freedom > 0)

@@ -51,7 +51,8 @@ class _Classes:
 
     def within(self, columns: Columns) -> Flags:
         observed: Flags = columns["pattern"] >> self.trait & 1 == 1
-        return observed & np.append(self.extreme, False)[columns[self.column]]
+        observed &= np.append(self.extreme, False)[columns[self.column]]
+        return observed
 
 
 def set_extremes_aside(

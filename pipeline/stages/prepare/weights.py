@@ -39,7 +39,7 @@ def given_weights(partitions: list[Partition], markers: pl.DataFrame) -> tuple[F
     return np.where(used, weights, 0.0), [text for of in batches for text in of.notes.warnings]
 
 
-def nonlinear_weights(effects: Floats, used: Flags) -> Floats:
+def weights_of_effects(effects: Floats, used: Flags) -> Floats:
     """The effects' SD is taken around 0, since their signs depend on the counted alleles."""
     deviation = float(np.sqrt(np.mean(effects[used] ** 2))) or 1.0
     weights: Floats = used * _BASE ** (np.minimum(np.abs(effects) / deviation, _MOST_SD) - 2)

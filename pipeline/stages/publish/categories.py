@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from canonblup.io.model.file import ModelFile
+from canonblup.job.job import Job
 from canonblup.solvers.kernels.compiled import Floats
 from canonblup.solvers.model.effects import ANIMALS
 from canonblup.solvers.passes.chunk import basis_values, incidence
-from canonblup.stages.prepare.data import Data
+from canonblup.stages.prepare.data import Data, sample_records
 from canonblup.stages.prepare.system import System
 from canonblup.stages.publish.animals import AnimalValues
 from canonblup.stages.solve.stage import Categories
@@ -32,18 +33,19 @@ def category_facts(file: ModelFile, data: Data, found: dict[int, Categories]) ->
     return {"thresholds": thresholds, "categories": shares}
 
 
-def incidence_facts(
-    file: ModelFile, data: Data, system: System, values: AnimalValues, sample: Mapping[str, Any]
-) -> dict[str, Any]:
+def incidence_facts(job: Job, data: Data, system: System, values: AnimalValues) -> dict[str, Any]:
     """By trait, an animal's incidence is Phi(`intercept` + `slope` x its breeding value).
 
     The offspring of an average recorded animal have the share that was recorded. Around their mean,
-    liabilities vary by all that their one parent leaves open. `sample` has some records' columns.
+    liabilities vary by all that their one parent leaves open.
     """
+    if not (data.categories and job.model.genetic):
+        return {}
     from scipy.special import ndtri
 
+    file, sample = job.model, sample_records(job, data)
     facts, scale, passed = {}, values.scale, 1.0 if file.spec.genetic.sire_model else 0.5
-    for j, counts in data.categories.items() if file.genetic else ():
+    for j, counts in data.categories.items():
         rows = data.row_of[np.flatnonzero(data.census.seen["animal"] >> j & 1)]
         average = scale.genetic(values.coordinates.mean(rows)[None], j + 1)[j, 0]
         explained = np.square(passed * scale.loading[j]).sum()
@@ -51,7 +53,7 @@ def incidence_facts(
         share = 1 - counts.recorded[0] / counts.recorded.sum()
         intercept = ndtri(share) - slope * average
         facts[file.traits[j]] = {"intercept": float(intercept), "slope": float(slope)}
-    return {"incidence": facts} if facts else {}
+    return {"incidence": facts}
 
 
 def _variance(system: System, j: int, sample: Mapping[str, Any]) -> float:
@@ -70,13 +72,3 @@ def _variance(system: System, j: int, sample: Mapping[str, Any]) -> float:
     own, of_dam = (by_level.get((ANIMALS, whose, "animal"), 0.0) for whose in ("own", "dam"))
     shared = np.atleast_2d(own * of_dam).sum(axis=1).mean()  # twice their relationship of a half
     return float(total + shared + model.residual.covariance[j, j])
-
-
-def incidence_columns(facts: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Floats]:
-    """From the summary's keys, and the columns of breeding values."""
-    from scipy.special import ndtr
-
-    return {
-        f"{name}_incidence": ndtr(of["intercept"] + of["slope"] * np.asarray(values[name]))
-        for name, of in facts.get("incidence", {}).items()
-    }

@@ -1,4 +1,4 @@
-"""Indexes and scales: the columns that follow from an animal's breeding values alone.
+"""Indexes, scales and incidences: the columns that follow from an animal's breeding values alone.
 
 They are worked out from keys of the summary, so a later command needs only a run's results.
 """
@@ -73,8 +73,23 @@ def scaled_columns(summary: Mapping[str, Any], values: Mapping[str, Floats]) -> 
     }
 
 
+def incidence_columns(
+    summary: Mapping[str, Any], values: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """Each `<trait>_incidence`, from the breeding values."""
+    if "incidence" not in summary:
+        return {}
+    from scipy.special import ndtr
+
+    return {
+        f"{name}_incidence": ndtr(of["intercept"] + of["slope"] * values[name])
+        for name, of in summary["incidence"].items()
+    }
+
+
 def derived_columns(summary: Mapping[str, Any], values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The indexes and the scaled columns of the run with this `summary`, for other animals.
-    `values` has their genetic columns, on that run's base."""
+    """All such columns of the run with this `summary`, for other animals. `values` has their
+    genetic columns, on that run's base."""
     indexes = index_columns(summary, values)
-    return indexes | scaled_columns(summary, {**values, **indexes})
+    scaled = scaled_columns(summary, {**values, **indexes})
+    return indexes | scaled | incidence_columns(summary, values)

@@ -4,7 +4,6 @@ columns for the report, slice by slice."""
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,12 @@ from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.stages.prepare.birth_years import birth_years
 from canonblup.stages.prepare.data import Data
 from canonblup.stages.publish.animals import AnimalValues, Scale
-from canonblup.stages.publish.indexes import index_columns, index_facts, scaled_columns
+from canonblup.stages.publish.indexes import (
+    incidence_columns,
+    index_columns,
+    index_facts,
+    scaled_columns,
+)
 from canonblup.stages.publish.sire_list import best_sires, keep_sires, listed_sires, sire_places
 from canonblup.stages.publish.tally import Counts, Highest, Range
 from canonblup.stages.routing import Routed
@@ -37,7 +41,7 @@ class Columns:
 
     scale: Scale
     outputs: list[str]  # the first genetic ones, which are tallied; coefficients follow them
-    facts: dict[str, Any]  # the summary's keys for the indexes and the scale
+    facts: dict[str, Any]  # the summary's keys for the indexes, the scale and the incidences
 
     @property
     def indexes(self) -> list[str]:
@@ -53,7 +57,7 @@ class Columns:
         found |= {name: column for name, column in further.items() if name not in of_indexes}
         found |= index_columns(self.facts, found)
         found |= {name: further[name] for name in of_indexes if name in further}
-        return found | scaled_columns(self.facts, found)
+        return found | scaled_columns(self.facts, found) | incidence_columns(self.facts, found)
 
     def of_slice(self, piece: _Slice) -> dict[str, Any]:
         further = {name: load(kept) for name, kept in piece.further.items()}
@@ -81,13 +85,15 @@ def list_animals(
     job: Job,
     data: Data,
     values: AnimalValues,
+    incidences: dict[str, Any],
     reliabilities: Mapping[str, Floats],
-    more: Mapping[str, Any] = MappingProxyType({}),
+    labelled: Mapping[str, Any],
 ) -> Listing:
-    """`reliabilities` are by row. So are any `more` columns, which come last and are not tallied:
-    NumPy arrays of numbers, or Arrow arrays, which may be dictionaries of labels."""
+    """`incidences` is the summary's key. `reliabilities` are by row, and so are the `labelled`
+    columns, which are Arrow dictionaries."""
     animals, model, tasks = data.animals, job.model, job.tasks
-    columns = Columns(values.scale, model.genetic_outputs, index_facts(model, values.scale.loading))
+    facts = index_facts(model, values.scale.loading) | incidences
+    columns = Columns(values.scale, model.genetic_outputs, facts)
     further: dict[str, Any] = {"inbreeding": animals.inbreeding}
     if data.genotypes:
         further["genotyped"] = np.zeros(len(animals.code), np.bool_)
@@ -114,19 +120,14 @@ def list_animals(
         made = tasks.map("list-values", task, slices, ahead=4)
         for (table, found), piece in zip(made, slices, strict=True):
             counts = _added(counts, found)
-            yield _with_more(table, more, shown[piece.labels.start : piece.labels.stop])
+            rows = shown[piece.labels.start : piece.labels.stop]
+            for name, column in labelled.items():
+                table = table.append_column(name, [column.take(rows).dictionary_decode()])
+            yield table
 
     file = job.store.write("breeding_values", tables())
     keep_sires(job.store, file, sires)
     return Listing(file, columns, further, ranges, counts, len(sires), listed_sires(best))
-
-
-def _with_more(table: Any, more: Mapping[str, Any], rows: Ints) -> Any:
-    for name, column in more.items():
-        taken = column.take(rows)
-        taken = taken.dictionary_decode() if isinstance(taken, pa.DictionaryArray) else taken
-        table = table.append_column(name, [taken])
-    return table
 
 
 def _added(so_far: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS
-from canonblup.io.model.genotype_faults import WEIGHT_COLUMN
+from canonblup.io.model.file import MARKER_COLUMNS, MARKER_DETAILS, WEIGHT_COLUMN
 from canonblup.job.job import Job
 from canonblup.job.tasks import Tasks
 from canonblup.solvers.genomic.dense import products

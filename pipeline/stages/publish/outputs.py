@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from canonblup.io.csv_export import write_csv
+from canonblup.io.genotypes.published import FOR_PREDICTION
 from canonblup.io.location import Location
 from canonblup.io.model.file import ModelFile
 from canonblup.io.report import write_report
-from canonblup.io.results import Publication, publishing
+from canonblup.io.results import PREVIOUS, Publication, publishing
 from canonblup.io.store.manifest import File
 from canonblup.job.job import Job
 
@@ -60,7 +61,7 @@ def publish(
                     parquet = publication.stage(f"{name}.parquet")
                     with parquet.open("wb") as file:
                         table.write_parquet(file)
-                if job.options.csv:
+                if job.options.csv and name not in FOR_PREDICTION and not name.startswith(PREVIOUS):
                     write_csv(parquet, publication.stage(f"{name}.csv"))
             report = publication.stage(_REPORT)
             write_report(report, command, job.model, summary | job.provenance(), details)

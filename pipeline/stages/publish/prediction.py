@@ -5,7 +5,6 @@ genotyped. For a genotyped animal that is r, in the symbols of `single_step`. An
 its genotyped relatives, and a share of u - N u, which its other relatives and its records add.
 """
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -88,7 +87,7 @@ def _polygenic(
     means = 2 * genotypes.markers["frequency"].fill_null(0.0).to_numpy()
     centred = np.pad(np.arange(3) - means[:, None], [(0, 0), (0, 1)])
     sums = streamed(job, genotypes.tiles).calls(len(own), centred).times(effects.per_copy)
-    share = float(os.environ.get("SHARE", genotypes.step.polygenic))
+    share = genotypes.step.polygenic
     extended = core.extend(own - sums - effects.constant - share * own)
     heirs = np.ones(len(animals.code), np.bool_)
     heirs[core.rows] = False

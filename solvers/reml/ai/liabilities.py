@@ -56,7 +56,7 @@ class Liabilities:
     @property
     def nbytes(self) -> int:
         """For two working models, and the work on one."""
-        return 8 * self.codes.size * (6 * self.codes.shape[1] + 8 * self.free + 24)
+        return 8 * self.codes.size * (6 * len(self.codes.T) + 8 * self.free + 24)
 
     def _limits(self) -> Floats:
         """Lower and upper x records x traits."""
@@ -76,7 +76,7 @@ class Liabilities:
         upper, slopes, curvatures = np.zeros((3, *values.shape))
         among = np.where(hidden[:, :, None] & hidden[:, None, :], precision, np.eye(len(hidden.T)))
         for own, flags in linked_liabilities(among, hidden, list(range(len(hidden.T)))):
-            cells, squares = np.ix_(flags, own), np.ix_(flags, own, own)
+            cells, squares = np.ix_(at := np.flatnonzero(flags), own), np.ix_(at, own, own)
             covariance = np.linalg.inv(precision[squares])  # given the record's measured traits
             mean = self.fitted[cells] - np.einsum("iab,ib->ia", covariance, pull[cells])
             sd = np.sqrt(np.einsum("iaa->ia", covariance))
@@ -96,15 +96,15 @@ class Liabilities:
         first = 0
         for j, thresholds in self.thresholds.items():
             # Threshold k is the upper limit of category k, and the lower one of the next.
-            k, own = np.arange(1, len(thresholds)), slice(first, first + len(thresholds) - 1)
+            k, free = np.arange(1, len(thresholds)), slice(first, first + len(thresholds) - 1)
             is_upper, is_lower = self.codes[:, [j]] == k, self.codes[:, [j]] == k + 1
-            covariates[:, j, own] = -upper[:, [j]] * is_upper - (1 - upper[:, [j]]) * is_lower
-            widths[:, j, own], first = 1.0 * is_upper - is_lower, own.stop
+            covariates[:, j, free] = -upper[:, [j]] * is_upper - (1 - upper[:, [j]]) * is_lower
+            widths[:, j, free], first = 1.0 * is_upper - is_lower, free.stop
         return _Working(
             replace(records, values=values, added=added),
             covariates,
             np.einsum("ij,ijk->k", slopes, widths),
-            np.tensordot(curvatures[:, :, None] * widths, widths, [(0, 1), (0, 1)]),
+            np.tensordot(curvatures[:, :, None] * widths, widths, ((0, 1), (0, 1))),
         )
 
     def linearise(self, likelihood: Likelihood, matrices: list[Floats], classes: int) -> None:
@@ -124,7 +124,7 @@ class Liabilities:
         target, moves = working.records.values - point.residuals, np.zeros(self.free)
         if self.free:
             left, weighted = likelihood.unexplained(point, covariates)
-            curvature = np.tensordot(weighted, covariates, [(0, 1), (0, 1)]) + working.curvature
+            curvature = np.tensordot(weighted, covariates, ((0, 1), (0, 1))) + working.curvature
             pull = np.einsum("ijk,ij->k", weighted, working.records.values) - working.slope
             moves = np.linalg.solve(curvature, pull)
             target -= (covariates - left) @ moves
