@@ -13,7 +13,7 @@ from canonblup.solvers.iteration.rounds import Spectrum
 from canonblup.solvers.partitions.partitions import Step
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import covariances
-from canonblup.stages.prepare.data import prepare
+from canonblup.stages.prepare.stages import prepare
 from canonblup.stages.prepare.system import build_system
 
 _PARTS = {

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.lr import CONFIDENCE, Estimate
 
-FEWEST_FAMILIES = 5
+FEWEST_FAMILIES = 8
 FEWEST_YEARS = 3
 UNDEFINED = Estimate.normal(np.nan, np.nan)
 

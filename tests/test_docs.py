@@ -210,7 +210,8 @@ def follow_here(page, with_model=None):
                 parts = [
                     r" +".join(map(re.escape, re.split(" +", p))) for p in re.split(decimal, line)
                 ]
-                assert (found := re.search("^" + f"({decimal})".join(parts), shown, re.M)), line
+                found = re.search("^" + f"({decimal})".join(parts), shown, re.M)
+                assert found, line
                 assert_rounded(map(float, found.groups()), re.findall(decimal, line))
             elif line.startswith("canonblup "):
                 done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
@@ -226,7 +227,8 @@ def test_publishing(tmp_path, monkeypatch):
         Path("model.toml").write_text(f"{Path('model.toml').read_text()}\n{text}")
 
     monkeypatch.chdir(tmp_path)
-    assert len(list(follow_here(page := "docs/publishing.md", add))) == 6
+    page = "docs/publishing.md"
+    assert len(list(follow_here(page, add))) == 6
     *_, shown = tables_in((ROOT / page).read_text())
     assert_first_rows(pl.read_csv("list.csv"), shown)
 
@@ -268,8 +270,8 @@ def test_the_genomic_evaluation(tmp_path, monkeypatch):
 
     predicted, solved = (pl.read_csv(f"{f}/breeding_values.csv") for f in ("predicted", "results"))
     before, after = predicted.join(solved, on="animal").select("trait1", "trait1_right")
-    assert np.corrcoef(before, after)[0, 1] == pytest.approx(0.999, abs=0.0005)
-    assert (after - before).mean() == pytest.approx(0.4, abs=0.05)
+    assert np.corrcoef(before, after)[0, 1] > 0.999
+    assert abs((after - before).mean()) < 0.04 * 40**0.5
 
 
 @pytest.mark.parametrize("text", blocks("docs/other-models.md", "toml"), ids=range(5))

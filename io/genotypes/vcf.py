@@ -26,7 +26,7 @@ def _tables() -> tuple[Bytes, Bytes]:
     """The kind of an allele with the character after it, and the call that two kinds make."""
     kinds, calls = np.full((256, 256), 7, np.uint8), np.full((8, 8), _UNKNOWN, np.uint8)
     for k, allele in enumerate(b"01."):
-        kinds[list(b":\t\n"), allele] = k  # the last allele of a call
+        kinds[list(b":\t\r\n"), allele] = k  # the last allele of a call
         kinds[list(b"/|"), allele] = 3 + k
     calls[:3] = [[0], [2], [MISSING]]  # haploid, whatever follows
     calls[3:6, :3] = [[0, 1, _HALF], [1, 2, _HALF], [_HALF, _HALF, MISSING]]

@@ -13,7 +13,7 @@ PARTS = ("parents", "own", "progeny", "genomic", "base")
 _WIDTH = 100
 _SOURCES = {
     "parents": "its parents",
-    "own": "its own records",
+    "own": "its own records or proofs",
     "progeny": "its progeny",
     "genomic": "the genotypes",
     "base": "a change of the base",
@@ -96,11 +96,25 @@ def _changes(animal: Animal, deviations: Mapping[str, float]) -> list[str]:
         change = changes[name] or 0.0
         sentence = f"{name} {'rose' if change > 0 else 'fell'} by "
         sentence += f"{number(abs(change), deviations[name])}, or {sizes[name]:.2f} genetic SD"
-        shares = {part: animal[name].get(part, {}).get("change") for part in PARTS}
-        if known := {part: of / change for part, of in shares.items() if of is not None}:
-            sentence += f", chiefly through {_SOURCES[max(known, key=known.__getitem__)]}"
+        if cause := _cause(animal[name], change):
+            sentence += f", chiefly through {_SOURCES[cause]}"
         sentences.append(f"{sentence}.")
     return sentences or [f"No value has changed by {_NOTICED} genetic SD or more."]
+
+
+def _cause(figures: Mapping[str, Mapping[str, float | None]], change: float) -> str | None:
+    """New data give their part more weight, and the others less. If the parts then move against
+    each other, the cause is the one that grew, whichever way the value went."""
+    parts = {
+        part: (now, before)
+        for part in PARTS
+        if (now := figures.get(part, {}).get("now")) is not None
+        and (before := figures[part]["before"]) is not None
+    }
+    scores = {part: (now - before) / change for part, (now, before) in parts.items()}
+    if min((scores[part] for part in parts if part != "base"), default=0) < -0.5:
+        scores = {part: abs(of[0]) - abs(of[1]) for part, of in parts.items() if part != "base"}
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def _table(animal: Animal, figures: Sequence[str], deviations: Mapping[str, float]) -> str:

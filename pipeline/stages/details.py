@@ -85,7 +85,8 @@ def work_out_details(
 
     found, stored, origin = parts.attempt(work)
     rows, shown = equations.layout.trunk_rows, data.animals.shown
-    figures = Solutions([found.figures.reshape(len(rows), -1)], Eliminated(), rows, stored)
+    flat = found.figures.reshape(len(rows), len(FIGURES) * len(model.outputs))
+    figures = Solutions([flat], Eliminated(), rows, stored)
     is_sire = np.full(len(data.pedigree) + 1, proofs.sire_model)
     is_sire[data.pedigree.sire] = True
     sires = shown[is_sire[shown]]
@@ -106,7 +107,9 @@ def work_out_details(
         "weight": deregression.odds * residual / np.where(genetic > 0, genetic, np.nan),
     }
     by_output = dict(zip(model.genetic_outputs, of_one.tolist(), strict=True))
-    return Details(figures, origin, sires, of_sires, deregression, found.of_offspring[at], by_output)
+    return Details(
+        figures, origin, sires, of_sires, deregression, found.of_offspring[at], by_output
+    )
 
 
 def _write(files: Files | None, partition: Partition, figures: Floats) -> Any:

@@ -15,8 +15,8 @@ from canonblup.io.model.reading import load_model
 from canonblup.job.job import open_job
 from canonblup.job.options import Options
 from canonblup.solvers.genomic.dense import correction
-from canonblup.stages.prepare.data import prepare
 from canonblup.stages.prepare.quality import streamed
+from canonblup.stages.prepare.stages import prepare
 from populations import in_order, population
 
 MARKERS = 90
@@ -192,7 +192,7 @@ FAULTS = {
         "snp": lambda r: [r[0], [], [r[1][0], r[1][1][1:]], *r[2:]]
     },
     "snp, line 1: .* nothing between": {"snp": lambda rows: [[a, *calls] for a, calls in rows]},
-    "fractional": {"snp": lambda rows: [[a, "1.00" * MARKERS] for a, _ in rows]},
+    "'3.00'.* cannot be read": {"snp": lambda rows: [[a, "3.00" * MARKERS] for a, _ in rows]},
     "map has 89 marker": {"map": lambda rows: rows[:-1]},
     "freqdata: 1 marker.* number 90": {"freqdata": lambda rows: rows[1:]},
     "has a row already": {"freqdata": lambda rows: rows * 2},

@@ -16,8 +16,8 @@ from canonblup.solvers.sparse.equations import SparseEquations
 from canonblup.solvers.sparse.ordering import fill_reducing
 from canonblup.solvers.sparse.terms import Incidence, Levels, Records
 from canonblup.stages.prepare.covariances import covariances
-from canonblup.stages.prepare.data import prepare
 from canonblup.stages.prepare.sparse_terms import read_terms
+from canonblup.stages.prepare.stages import prepare
 from populations import population
 
 

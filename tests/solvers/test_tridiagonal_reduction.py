@@ -15,7 +15,7 @@ from canonblup.solvers.reml.tridiagonal.absorption import Absorbed
 from canonblup.solvers.reml.tridiagonal.likelihood import Likelihood, stable_scalars
 from canonblup.solvers.reml.tridiagonal.signed import Tridiagonal, tridiagonalise
 from canonblup.solvers.reml.tridiagonal.single import em_round, paper_round, profile_search
-from canonblup.stages.prepare.data import prepare
+from canonblup.stages.prepare.stages import prepare
 from populations import Population, in_order, population
 
 

@@ -34,7 +34,7 @@ def progeny_test(seed, cows=2000, bulls=40, progress=0.0, growth=0.0, favour=0.0
             pool = np.arange(max(k - 3, 0) * size, k * size)
             sires, dams = pool[is_bull[pool]], pool[~is_bull[pool]]
             sire[born], dam[born] = random.choice(sires, size), random.choice(dams, size)
-            best = dams[np.argsort(-milk[dams])[: len(dams) // 3]]
+            best = dams[np.argsort(-milk[dams])[: len(dams) // 10]]
             dam[born[:bulls]] = random.choice(best, bulls)
             value[born] = (value[sire[born]] + value[dam[born]]) / 2 + value[born] * 0.5**0.5
         milk[born] = value[born] + random.normal(0, 70**0.5, size) * spread[born]

@@ -1,6 +1,7 @@
 """The summary of the data that `check` prints."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -52,12 +53,21 @@ def genotype_figures(passed: Controlled | None) -> Figures:
     facts = passed.facts
     return [
         ("Genotyped animals", f"{facts['animals']:,} used, of {facts['samples']:,} samples"),
+        *(
+            (f"  chip {of['chip']}", f"{of['samples']:,} samples{_imputed(of)}")
+            for of in facts.get("chips", ())
+        ),
         ("Markers", f"{facts['markers_used']:,} used, of {facts['markers']:,}"),
         *(
             (f"  {reason}", f"{count:,} left out")
             for reason, count in facts["markers_left_out"].items()
         ),
     ]
+
+
+def _imputed(chip: dict[str, Any]) -> str:
+    accuracy = chip["accuracy"]
+    return "" if accuracy is None else f", imputed with an accuracy of {accuracy:.2f}"
 
 
 def needed_memory(

@@ -123,7 +123,8 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
     from canonblup.commands.estimation.summary import summarise, tables, weight_warnings
     from canonblup.stages.partition import join_cluster
     from canonblup.stages.prepare.covariances import order_warnings
-    from canonblup.stages.prepare.data import prepare, sample_records
+    from canonblup.stages.prepare.data import sample_records
+    from canonblup.stages.prepare.stages import prepare
     from canonblup.stages.publish.markers import genotype_facts, genotype_overview
     from canonblup.stages.publish.overview import data_overview, model_overview, small_effects
     from canonblup.stages.publish.problems import write_problems

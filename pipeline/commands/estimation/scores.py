@@ -23,7 +23,8 @@ from canonblup.solvers.reml.conversion import Conversion, Part
 from canonblup.solvers.reml.fit import Fit, pack, unpack
 from canonblup.stages.ingest.parts import scan
 from canonblup.stages.ingest.records import RecordCleaner
-from canonblup.stages.prepare.data import Data, prepare
+from canonblup.stages.prepare.data import Data
+from canonblup.stages.prepare.stages import prepare
 from canonblup.stages.solve.nonlinear import with_weights
 
 _LEAST = 0.02  # of a liability's variance, that the residual must keep, also given the other traits

@@ -15,8 +15,9 @@ from canonblup.stages.details import Details, detail_tables, sire_table, work_ou
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.partition import partitioned
 from canonblup.stages.prepare.covariances import Covariances
-from canonblup.stages.prepare.data import Data, prepare
+from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.external import with_external
+from canonblup.stages.prepare.stages import prepare
 from canonblup.stages.prepare.system import System, build_system
 from canonblup.stages.publish.animals import animal_values
 from canonblup.stages.publish.categories import category_facts, incidence_facts

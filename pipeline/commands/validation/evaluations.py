@@ -28,7 +28,8 @@ from canonblup.stages.details import Details, work_out_details
 from canonblup.stages.ingest.codebook import ANIMAL_BOOK
 from canonblup.stages.partition import Partitioned, partitioned
 from canonblup.stages.prepare.covariances import Covariances
-from canonblup.stages.prepare.data import Data, prepare
+from canonblup.stages.prepare.data import Data
+from canonblup.stages.prepare.stages import prepare
 from canonblup.stages.prepare.system import System, build_system
 from canonblup.stages.publish.animals import animal_values
 from canonblup.stages.publish.markers import genotype_facts
@@ -232,7 +233,9 @@ class Evaluations:
         recorded = side.recorded()
         base = recorded if data.base is None else data.base
         proven = np.zeros(len(recorded) + 1, np.bool_)
-        sires = np.arange(len(recorded)) if job.model.spec.genetic.sire_model else data.pedigree.sire
+        sires = (
+            np.arange(len(recorded)) if job.model.spec.genetic.sire_model else data.pedigree.sire
+        )
         proven[sires[recorded]] = True
         groups = data.animals.groups
         return _Known(labels, rows, values, recorded, side.predicted(), base, groups, proven[:-1])

@@ -6,7 +6,7 @@ It uses no covariance and no pedigree, so its work stands as long as the records
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,6 +28,7 @@ from canonblup.solvers.model.residual import Classes
 from canonblup.stages.ingest.codebook import JOINT
 from canonblup.stages.prepare.chunks import ROLE
 from canonblup.stages.prepare.class_squares import SUMS, Tally, class_squares
+from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.deviations import (
     VECTORS,
     FixedPart,
@@ -35,9 +36,6 @@ from canonblup.stages.prepare.deviations import (
     fit_fixed_part,
     over_chunks,
 )
-
-if TYPE_CHECKING:
-    from canonblup.stages.prepare.data import Data
 
 KIND = TABLE = "heterogeneity"
 _GROUP_RECORDS = 12  # on average; smaller levels, such as litters, are no contemporary groups
@@ -47,7 +45,7 @@ _BARS = 25
 _CLASS_BYTES = 400  # for a class's label and row, and for the estimation of one trait
 
 
-def equalise(job: Job, data: "Data") -> "Data":
+def equalise(job: Job, data: Data) -> Data:
     """With scaled chunks, and with the table of factors and its figures as `heterogeneity`."""
     model, store = job.model, job.store
     if not model.spec.heterogeneity:
@@ -92,7 +90,7 @@ class _Factors(NamedTuple):
     factor: Floats
 
 
-def _scale(job: Job, data: "Data") -> Entry:
+def _scale(job: Job, data: Data) -> Entry:
     model, tasks, spec = job.model, job.tasks, job.model.spec.heterogeneity
     assert spec
     column = data.columns.classes[tuple(spec.columns)]
@@ -125,7 +123,7 @@ def _scale(job: Job, data: "Data") -> Entry:
     )
 
 
-def _batches(job: Job, data: "Data", equations: int, classes: int) -> list[tuple[int, ...]]:
+def _batches(job: Job, data: Data, equations: int, classes: int) -> list[tuple[int, ...]]:
     """As many traits at once as the memory holds, which changes no result."""
     traits = scaled_traits(job.model)
     lasting = _CLASS_BYTES * classes + 8 * len(traits) * (equations + 4 * classes)
@@ -138,7 +136,7 @@ def _batches(job: Job, data: "Data", equations: int, classes: int) -> list[tuple
     return [traits[start : start + most] for start in range(0, len(traits), most)]
 
 
-def _contemporaries(model: ModelFile, data: "Data") -> list[Effect]:
+def _contemporaries(model: ModelFile, data: Data) -> list[Effect]:
     """The random effects that are groups within a herd."""
     assert model.spec.heterogeneity
     herd, census = model.spec.heterogeneity.columns[0], data.census
@@ -151,7 +149,7 @@ def _contemporaries(model: ModelFile, data: "Data") -> list[Effect]:
     ]
 
 
-def _regressors(model: ModelFile, data: "Data", column: str) -> tuple[Regressor, ...]:
+def _regressors(model: ModelFile, data: Data, column: str) -> tuple[Regressor, ...]:
     """The fixed effects, random contemporary groups, and the classes unless these divide them."""
     assert model.spec.heterogeneity
     found, unmeaned = [], (1 << len(model.traits)) - 1
@@ -171,7 +169,7 @@ def _regressors(model: ModelFile, data: "Data", column: str) -> tuple[Regressor,
     return (*found, means) if unmeaned else tuple(found)
 
 
-def _strata(model: ModelFile, data: "Data") -> tuple[Classes, ...]:
+def _strata(model: ModelFile, data: Data) -> tuple[Classes, ...]:
     found = [data.classes] if data.classes else []
     for name in dict.fromkeys(e.curve for e in (*model.genetic, *model.random) if e.curve):
         if bounds := model.spec.curve[name].bounds:
@@ -180,7 +178,7 @@ def _strata(model: ModelFile, data: "Data") -> tuple[Classes, ...]:
     return tuple(found)
 
 
-def _subject(model: ModelFile, data: "Data", column: str) -> str:
+def _subject(model: ModelFile, data: Data, column: str) -> str:
     """The stored column whose levels have repeated records: the animal or, where that is a sire or
     there is none, the random effect with the most levels."""
     if model.genetic and not model.spec.genetic.sire_model:
@@ -191,7 +189,7 @@ def _subject(model: ModelFile, data: "Data", column: str) -> str:
     return max(stored, key=lambda name: len(data.census.order[name]), default=column)
 
 
-def _folds(job: Job, data: "Data", subject: str) -> Ints:
+def _folds(job: Job, data: Data, subject: str) -> Ints:
     """By code. They follow from the labels, and not from the rows' order or earlier runs."""
     files = data.books[data.columns.book_of[subject]].files
     task, rows = partial(_folds_of, job.store.files), [file.rows for file in files]
@@ -204,7 +202,7 @@ def _folds_of(files: Files, labels: File) -> Ints:
     return (hashes(text, offsets) % FOLDS).astype(np.int8)
 
 
-def _list_classes(data: "Data", column: str, names: list[str]) -> _ClassList:
+def _list_classes(data: Data, column: str, names: list[str]) -> _ClassList:
     codes = data.census.order[column]
     labels = data.books[data.columns.book_of[column]].take(codes).cast(pl.String)
     order = labels.arg_sort().to_numpy()

@@ -14,6 +14,7 @@ IDEALS = {
     "dyd_trend": 0,
     "mendelian_variance_trend": 0,
 }
+MANY_BULLS = {"cows": 5000, "bulls": 200}
 WITHOUT_YEARS = MODEL | {"fixed": {"herd": {}}}
 TOO_HERITABLE = MODEL | {"genetic": {"covariance": 80.0}, "residual": {"covariance": 20.0}}
 
@@ -69,8 +70,8 @@ def test_the_bulls_figures_follow_from_two_runs(tmp_path):
     [
         ({"progress": 1.0}, WITHOUT_YEARS, "dyd_trend", 1),
         ({"growth": 0.06}, MODEL, "mendelian_variance_trend", 1),
-        ({"favour": 0.05}, MODEL, "slope_on_parent_average", -1),
-        ({}, TOO_HERITABLE, "slope_on_partial", -1),
+        ({"favour": 0.05} | MANY_BULLS, MODEL, "slope_on_parent_average", -1),
+        (MANY_BULLS, TOO_HERITABLE, "slope_on_partial", -1),
     ],
     quick=[0, 1, 2],
     ids=["time", "variance", "favour", "heritability"],

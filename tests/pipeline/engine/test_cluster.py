@@ -28,7 +28,7 @@ from canonblup.job.options import Options
 from canonblup.job.release import BUILD
 from canonblup.stages.partition import join_cluster, partitioned
 from canonblup.stages.prepare.covariances import covariances
-from canonblup.stages.prepare.data import prepare
+from canonblup.stages.prepare.stages import prepare
 from canonblup.stages.prepare.system import build_system
 from populations import population
 

@@ -142,7 +142,7 @@ def test_batches_that_cannot_be_compared_are_refused(people, tmp_path):
         ],
         "none of its markers, such as 'xm0'": [
             bed,
-            genotype_files.write(tmp_path / "d.vcf", names, renamed, counts),
+            genotype_files.write(tmp_path / "d.vcf", [f"x{n}" for n in names], renamed, counts),
         ],
     }.items():
         people.model["genotypes"]["path"] = paths
@@ -525,7 +525,7 @@ GROUPS = {"groups": ["G0", "G1"]}
 FAULTS = {
     "inbreeding: cannot be false with genotypes": {"pedigree": {"inbreeding": False}},
     "genotypes.path: is missing": {"genotypes": {}},
-    "genotypes.path: must name files": {"genotypes": {"path": pl.DataFrame({"a": [1]})}},
+    "data frame: the table has no markers": {"genotypes": {"path": pl.DataFrame({"a": [1]})}},
     "genotypes.frequencies: cannot be 0.4": {"genotypes": {"path": "a.bed", "frequencies": 0.4}},
     "genotypes.polygenic": {"genotypes": {"path": "a.bed", "polygenic": 1.5}},
     "'frequency' is the name of another": {"traits": ["y1", "frequency"]},

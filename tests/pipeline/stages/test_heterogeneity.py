@@ -114,7 +114,7 @@ def unscaled(model):
 
 
 def test_variable_herds_hold_their_share_of_the_best_cows():
-    model, tables = daughters(0.25)
+    model, tables = daughters(0.25, herds=400)
     records = tables["records"]
 
     def share(model):

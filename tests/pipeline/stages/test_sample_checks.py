@@ -98,7 +98,7 @@ def test_samples_that_are_much_filled_with_means_are_named(tmp_path):
     people = family(litters(), 1000)
     paths = in_batches(people, tmp_path, "bed", lambda counts: counts[:, :400], marker_list(400))
     shared = people.run()
-    assert warned(shared, "Impute the sparser chips")
+    assert warned(shared, "Set impute = true")
     assert not warned(shared, "min_call_rate")
     people.model["genotypes"]["min_call_rate"] = 0.3
     filled = people.run()
