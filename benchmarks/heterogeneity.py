@@ -67,12 +67,12 @@ def heterogeneity(bench: Bench) -> None:
             f"{scaled.seconds / plain.seconds:.2f}",
             f"{scaled.gigabytes / plain.gigabytes:.2f}",
         )
-        rows.append([name, before, after, f"{np.abs(change.to_numpy()).max():.3f}", *ratios])
+        rows.append([name, before, after, f"{np.mean(change.to_numpy() ** 2) ** 0.5:.3f}", *ratios])
     header = [
         "Workload",
         "Share without",
         "Share with",
-        "Largest change if equal",
+        "RMS change if equal",
         "Time",
         "Memory",
     ]

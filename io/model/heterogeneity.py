@@ -1,23 +1,15 @@
-"""The keys of [heterogeneity], and what can be wrong in them."""
+"""The traits that [heterogeneity] scales, and what can be wrong in its keys."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from canonblup.io.errors import nearest
-from canonblup.io.model.keys import Faults, Names, Section
-
-if TYPE_CHECKING:
-    from canonblup.io.model.file import ModelFile
+from canonblup.io.model.file import ModelFile
+from canonblup.io.model.keys import Faults
 
 TABLE_COLUMNS = ("trait", "records", "relative_sd", "factor")  # after those of the classes
 
 
-class Heterogeneity(Section):
-    columns: Names  # of the classes whose variances differ; the first groups them
-    traits: Names | None = None
-
-
-def scaled_traits(model: "ModelFile") -> tuple[int, ...]:
+def scaled_traits(model: ModelFile) -> tuple[int, ...]:
     spec = model.spec.heterogeneity
     wanted = (spec.traits or model.traits) if spec else []
     return tuple(
@@ -25,7 +17,7 @@ def scaled_traits(model: "ModelFile") -> tuple[int, ...]:
     )
 
 
-def heterogeneity_faults(model: "ModelFile") -> Faults:
+def heterogeneity_faults(model: ModelFile) -> Faults:
     if not (spec := model.spec.heterogeneity):
         return
     for key, names in (("columns", spec.columns), ("traits", spec.traits or [])):

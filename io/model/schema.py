@@ -18,7 +18,6 @@ from pydantic import (
 )
 
 from canonblup.io.model.genotypes import Genotypes
-from canonblup.io.model.heterogeneity import Heterogeneity
 from canonblup.io.model.keys import (
     Code,
     Codes,
@@ -343,6 +342,11 @@ class Residual(Section):
         if self.breaks and not self.by:
             raise ValueError("'breaks' needs 'by'. Name the covariate's column")
         return self
+
+
+class Heterogeneity(Section):
+    columns: Names  # of the classes whose variances differ; the first groups them
+    traits: Names | None = None
 
 
 class ModelSchema(Publishing):

@@ -28,6 +28,7 @@ class Gains:
 
     by_pedigree: dict[str, Singles]  # P, by row
     information: dict[str, float]  # t
+    inbreeding: float  # the mean of the animals that t is found from
 
 
 def follow_chips(
@@ -42,11 +43,13 @@ def follow_chips(
     )
     with job.stage("reliability"):
         factor_bytes = job.factor_bytes
-        plain = method(job, replace(data, genotypes=None), given)
+        plain_data, given = reliability.without_groups(job, replace(data, genotypes=None), given)
+        plain = method(job, plain_data, given)
         job.factor_bytes = factor_bytes
     rows, explained = genotypes.passed.rows, _explained(genotypes)
     young = _like_calves(data, rows[explained >= _DENSE * explained.max()])
-    imputed, gains = rows[explained < _DENSE], Gains({}, {})
+    inbred = float(plain_data.animals.inbreeding[young].mean())
+    imputed, gains = rows[explained < _DENSE], Gains({}, {}, inbred)
     for name, column in columns.items():
         gains.by_pedigree[name] = (alone := plain.pop(name)).astype(np.float32)
         gains.information[name] = gain = information_gained(alone[young], column[young])

@@ -83,11 +83,11 @@ class EarlyRecords(RecordCleaner):
         return super().recipe, str(self._cut)
 
     def clean(self, batch: Batch, file: str) -> Clean:
-        cut, traits = self._cut, self._model.traits
+        cut = self._cut
         values = batch.classes[cut.column]
         offset = cut.offsets(values, self._spec.date_format, self.wanted.day_first.get(cut.column))
         blank = values.is_null().to_numpy()
-        observed = np.any([~np.isnan(batch.numbers[name]) for name in traits], axis=0)
+        observed = ~np.isnan(self._limits.read(batch, file, [])[0]).all(axis=0)
         if len(bad := np.flatnonzero(observed & ~blank & np.isnan(offset))):
             raise InputError(
                 f"{file}, row {batch.rows[bad[0]]}: {cut.column!r} is {values[int(bad[0])]!r}, "
@@ -95,8 +95,15 @@ class EarlyRecords(RecordCleaner):
                 "dates such as 2018-07-01 in both; for other dates, set 'date_format' in [records]."
             )
         early = offset < 0
-        numbers = {name: np.where(early, batch.numbers[name], np.nan) for name in traits}
-        clean = super().clean(replace(batch, numbers=batch.numbers | numbers), file)
+        measured = batch.numbers.keys() & set(self._model.traits)
+        numbers = batch.numbers | {
+            of: np.where(early, batch.numbers[of], np.nan) for of in measured
+        }
+        late = pl.Series(~early)
+        classes = batch.classes | {
+            of: batch.classes[of].set(late, None) for of in self._limits.columns
+        }
+        clean = super().clean(replace(batch, numbers=numbers, classes=classes), file)
         undated = observed & blank
         animals = batch.ids[self._spec.animal].filter(undated)
         # Whatever else is wrong with a record, the whole evaluation lists it.

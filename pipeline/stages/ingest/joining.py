@@ -39,7 +39,8 @@ def pieces_of(calls: list[Any], places: list[list[int]], markers: int) -> list[P
 
 
 def joined(batches: list[Stored]) -> list[Stored]:
-    """A file joins an earlier one that has most of its samples, and none of its markers."""
+    """A file joins an earlier one that has most of its samples, and none of its markers. Markers
+    without names may be the same ones, so their files stay apart."""
     if len(batches) < 2:
         return batches
     labels = [
@@ -52,6 +53,7 @@ def joined(batches: list[Stored]) -> list[Stored]:
     groups: dict[int, list[Stored]] = {}
     for k, batch in enumerate(batches):
         alike = (first for first in groups if 2 * shared.get((k, first), 0) > tried[k].height)
+        alike = (first for first in alike if not (batch.numbered or batches[first].numbered))
         names = batch.markers["marker"].implode()
         apart = (
             g for g in alike if not any(of.markers["marker"].is_in(names).any() for of in groups[g])

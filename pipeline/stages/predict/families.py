@@ -75,7 +75,7 @@ def find_families(
     )
     for name, of_group in facts["groups"].items():
         values[(table["animal"] == name).to_numpy(), :genetic] = of_group
-    _inherit(table, new, values, genetic)
+    _inherit(table, new, values, genetic, facts["inbreeding"])
     own = slice(len(animals))
     parents = [of.zip_with(pl.Series(new), old) for of, old in zip(named, of_run, strict=True)]
     by_pedigree, before = np.split(values[own, genetic:], 2, axis=1)
@@ -99,9 +99,10 @@ def _numbers(table: pl.DataFrame, columns: list[str]) -> Floats:
     return np.array(found, float).reshape(len(columns), table.height).T
 
 
-def _inherit(table: pl.DataFrame, new: Flags, values: Floats, genetic: int) -> None:
+def _inherit(table: pl.DataFrame, new: Flags, values: Floats, genetic: int, inbred: float) -> None:
     """Gives the `new` rows their parents' shares of the `genetic` values, and the squares of those
-    shares of the reliabilities that follow. A generation at a time."""
+    shares of the reliabilities that follow. A generation at a time. Where calves are usually
+    `inbred`, their parents' values are correlated, and so their mean varies more."""
     ids, rows = table["animal"], np.arange(table.height)
     parents = [table[role].replace_strict(ids, rows, default=-1).to_numpy() for role in ROLES]
     shares = np.full(table.height, 0.5), table["dam_share"].to_numpy()
@@ -116,6 +117,8 @@ def _inherit(table: pl.DataFrame, new: Flags, values: Floats, genetic: int) -> N
             (share * (parent >= 0))[ready, None] ** powers * values[parent[ready]]
             for parent, share in zip(parents, shares, strict=True)
         )
+        both = ready[np.minimum(*parents)[ready] >= 0]
+        values[both, genetic:] *= 1 + 2 * inbred / (1 + inbred)
         waiting[ready] = False
 
 

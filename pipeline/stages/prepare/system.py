@@ -243,8 +243,8 @@ class _Builder:
             halves = 0.5 * (column == GRANDSIRE) * ~np.isin(self._every, file.maternal)[:, None]
             loadings = {replace(c, external=None): loading for c, loading in maternal.items()}
             for c, loading in direct.items() if halves.any() else ():
-                own = replace(c, external=None)
-                loadings[own] = loadings.get(own, 0.0) + halves * loading
+                plain = replace(c, external=None)
+                loadings[plain] = loadings.get(plain, 0.0) + halves * loading
             for c, loading in loadings.items():
                 self._add_term(
                     Slot(column, c if c.curve else None), ANIMALS, loading, named, "named"

@@ -61,6 +61,7 @@ def for_prediction(
         "constant": dict(zip(scale.columns, constant.tolist(), strict=True)),
         "groups": dict(zip(data.animals.groups, of_groups.tolist(), strict=True)),
         "information": gains.information if gains else {},
+        "inbreeding": gains.inbreeding if gains else 0.0,
         "drop_conflicts": spec.drop_conflicts,
         "pedigree": (
             pedigree.model_dump(exclude_unset=True, exclude={"version", "group_relationships"})

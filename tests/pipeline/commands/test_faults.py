@@ -66,6 +66,8 @@ def test_curves_within_an_animal(run, folder, mean):
         ("marker_name_case", "T262", 1.139, ""),
         ("two_markers_one_position", "T280", 0.368, ""),
         ("wrong_cause_named", "T280", 0.368, ""),
+        ("file_per_chromosome", "T280", 0.368, ""),
+        ("genotype_matrix", "T280", 0.368, ""),
     ],
 )
 def test_genotypes_give_the_right_value(run, folder, animal, right, words):

@@ -1,7 +1,6 @@
 """Every stage runs on a cluster's workers, whichever of them come and go."""
 
 import asyncio
-import logging
 import re
 import signal
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from faults import FAULTS
 from genotyped import genotyped
 from stopping import stopped_at
 from tiers import cases, slow
+from triggers import at_line
 
 import canonblup
 from canonblup import InputError
@@ -113,28 +113,6 @@ def at_step(monkeypatch, name, action):
     with monkeypatch.context() as patch:
         patch.setattr(Workers, "_task", task)
         yield
-    assert not actions
-
-
-@contextmanager
-def at_line(text, action):
-    """Acts once, on a line of the log. Yields all lines."""
-    lines, actions, logger = [], [action], logging.getLogger("canonblup")
-
-    class Trigger(logging.Handler):
-        def handle(self, record):
-            lines.append(record.getMessage())
-            if text in lines[-1] and actions:
-                actions.pop()()
-
-    level, handler = logger.level, Trigger()
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield lines
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
     assert not actions
 
 

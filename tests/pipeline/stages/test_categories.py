@@ -1,10 +1,16 @@
 """Categorical and censored traits, against the dense posterior mode and published answers."""
 
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
 from dense_liability import posterior_mode
 from genotyped import drop_genes, write_genotypes
+from progeny_test import MODEL, progeny_test
 from scipy.stats import norm
 from scored import scored
 from tiers import cases, slow
@@ -108,11 +114,9 @@ def test_published_answers(shared, case, rounding):
 
 @slow
 def test_calving(tmp_path):
-    import tomllib
-
-    from benchmarks.workloads.routine import calving
-
-    path = calving(3000, tmp_path)
+    command = [sys.executable, "-m", "benchmarks.workloads.routine", "calving", "3000", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[3], check=True)
+    path = tmp_path / "model.toml"
     tables = (pl.read_parquet(tmp_path / name) for name in ("pedigree", "records"))
     pedigree, records = (
         table.with_columns(pl.col(pl.String).replace("0", None)) for table in tables
@@ -149,6 +153,68 @@ def test_what_follows_the_solve():
     np.testing.assert_allclose(
         np.sort(fixed), np.unique(mode.fitted_fixed[scores].round(8)), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("sire_model", [True, False])
+def test_incidence_is_the_share_of_a_bull_s_offspring(sire_model, tmp_path):
+    random, bulls, offspring = np.random.default_rng(0), 12, 2500
+    sire, herd = np.arange(bulls * offspring) % bulls, random.integers(200, size=bulls * offspring)
+    liability = np.linspace(-0.5, 0.5, bulls)[sire] + random.normal(0, 0.5, 200)[herd] - 1
+    liability += random.normal(0, 1.3**0.5, len(sire))
+    calves = pl.DataFrame({"animal": 100 + np.arange(len(sire)), "sire": sire + 1, "herd": herd})
+    model = {
+        "traits": ["ease"],
+        "trait": {"ease": {"categories": [0, 1, 2]}},
+        "pedigree": {"dam": ""},
+        "records": {"animal": "sire" if sire_model else "animal"},
+        "random": {"herd": {"covariance": 0.25}},
+        "genetic": {"sire_model": sire_model, "covariance": 0.1 if sire_model else 0.4},
+        "residual": {"covariance": 1.3 if sire_model else 1.0},
+    }
+    records = calves.with_columns(ease=np.digitize(liability, [0, 0.7]))
+    pedigree = pl.DataFrame({"animal": range(1, bulls + 1), "sire": 0}) if sire_model else calves
+    result = canonblup.run(model, pedigree=pedigree, records=records, out=tmp_path)
+    found = in_order(result.breeding_values, [str(k + 1) for k in range(bulls)])["ease_incidence"]
+    shares = np.bincount(sire, liability > 0) / offspring
+    assert np.ptp(shares) > 0.2
+    np.testing.assert_allclose(found, shares, atol=0.02)
+    assert "Lower threshold" in (tmp_path / "report.html").read_text()
+
+
+def scored_cows(cows, bulls):
+    given = progeny_test(0, cows, bulls)
+    given["records"] = given["records"].with_columns(
+        milk=pl.Series(np.digitize(given["records"]["milk"], [5, 12, 20]))
+    )
+    given["model"] = MODEL | {
+        "trait": {"milk": {"categories": [0, 1, 2, 3]}},
+        "fixed": {"year": {}},
+        "random": {"herd": {"covariance": 25.0}},
+    }
+    return given
+
+
+def test_approximate_reliabilities_follow_the_curvature():
+    given = scored_cows(200, 8)
+    del given["cut"]
+    exact, rough = (
+        canonblup.run(**given, reliability=method).breeding_values["milk_reliability"]
+        for method in ("exact", "approximate")
+    )
+    assert exact.max() - exact.min() > 0.4
+    assert (exact - rough).abs().mean() < 0.015
+
+
+def test_validate_compares_two_modes():
+    given = scored_cows(300, 15)
+    result, records = canonblup.validate(**given), given.pop("records")
+    del given["cut"]
+    for side, part in {"partial": records.filter(pl.col("year") < 2008), "whole": records}.items():
+        both = result.animals.join(canonblup.run(**given, records=part).breeding_values, "animal")
+        assert (both[f"milk_{side}"] - both["milk"]).std() < 1e-3 * 30**0.5
+    slope = result.summary["statistics"]["milk"]["dispersion"]
+    assert slope["lower"] < 1 < slope["upper"]
+    assert result.sire_tests["standard_error"].is_not_null().all()
 
 
 def test_reruns_spilling_and_resumption(tmp_path, monkeypatch):

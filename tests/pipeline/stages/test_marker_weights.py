@@ -44,9 +44,9 @@ def nonlinear(people, index):
     ("features", "keys"),
     [
         (["gaps", "maternal", "groups"], {"tune": False}),
-        (["gaps"], {"frequencies": 0.5, "tune": True}),
+        (["gaps"], {"frequencies": 0.5, "tune": False}),
         (["gaps", "metafounders"], {}),
-        (["genetic_curve", "fixed_groups"], {"polygenic": 0.3}),
+        (["repeated", "permanent", "fixed_groups"], {"polygenic": 0.3}),
     ],
     quick=[0],
     ids=str,
