@@ -28,10 +28,10 @@ from canonblup.stages.ingest.sample_ids import SampleIds
 from canonblup.stages.predict.families import find_families
 from canonblup.stages.predict.parentage import check_samples, compared_markers
 from canonblup.stages.predict.results import Results
+from canonblup.stages.predict.scoring import Scores, Spool, score
 from canonblup.stages.predict.values import value_table
 from canonblup.stages.prepare.imputer import accuracy_warnings, chip_facts
 from canonblup.stages.prepare.samples import Samples, reaches
-from canonblup.stages.scoring import Scores, Spool, score
 
 _TABLES = ("breeding_values", "problems")
 

@@ -129,8 +129,9 @@ def detail_tables(job: Job, data: Data, details: Details, scale: Scale) -> Itera
 
 
 def _table(outputs: list[str], base: Floats, piece: tuple[Routed, Routed]) -> Any:
-    figures = piece[0].numbers(len(FIGURES) * len(outputs)).reshape(-1, len(FIGURES), len(outputs))
-    found = {name: figures[:, k].ravel() for k, name in enumerate(FIGURES)}
+    # An animal's outputs are copied as one item, which is far quicker than one by one.
+    figures = piece[0].numbers(len(FIGURES) * len(outputs)).view(f"V{8 * len(outputs)}")
+    found = {name: figures[:, k].copy().view(float) for k, name in enumerate(FIGURES)}
     parts = {name: found[name] for name in PARTS} | {"base": np.tile(base, len(figures))}
     return pa.table(
         _keys(piece[1].text(), outputs)

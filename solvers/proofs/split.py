@@ -10,11 +10,12 @@ inv(M) times each term is a part (VanRaden & Wiggans 1991). Genotypes add what t
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from canonblup.solvers.kernels.compiled import Floats, Ints, kernel
+from canonblup.solvers.kernels.stacks import solve_each
 from canonblup.solvers.kernels.triangles import packed
 from canonblup.solvers.pedigree.relationship import Descent, Pedigree
 from canonblup.solvers.proofs.roles import Proofs
@@ -52,7 +53,7 @@ class Equation(NamedTuple):
         scaled = self.information * scale[:, :, None] * scale[:, None, :]
         np.einsum("iaa->ia", scaled)[:] += _RIDGE
         wanted = scale[:, :, None] * outputs.T
-        solved = np.linalg.solve(scaled, wanted)
+        solved = solve_each(scaled, wanted)
         variance = np.einsum("iao,iao->io", wanted, solved)
         known = _RIDGE * np.einsum("iao,iao->io", solved, solved) < _UNSEEN * variance
         estimate = np.einsum("ia,iao->io", self.right * scale, solved)
@@ -95,7 +96,7 @@ def split(
         mean = (x[pedigree.sire[at]] + x[pedigree.dam[at]]) / 2
         terms = prior[:, None] * mean, whole.right @ loading, progeny[at, :-1]
         parts = np.zeros((len(values), len(PARTS), x.shape[1]))
-        parts[:, :3] = np.linalg.solve(matrix, np.stack(terms, axis=2)).transpose(0, 2, 1)
+        parts[:, :3] = solve_each(matrix, np.stack(terms, axis=2)).transpose(0, 2, 1)
         # Without genotypes, what is left is within the tolerance. It joins a part that has data.
         has_records = whole.information.any(axis=(1, 2))
         last = 3 if genomic else np.where(progeny[at, -1] > 0, 2, has_records)
@@ -131,7 +132,7 @@ def daughter_sums(
         mendelian = _rows_times(information, loading @ loading.T)
         mendelian /= pedigree.precision[rows, None, None]
         np.einsum("iaa->ia", mendelian)[:] += 1.0
-        solved = np.linalg.solve(mendelian, np.concatenate([information, right[:, :, None]], 2))
+        solved = solve_each(mendelian, np.concatenate([information, right[:, :, None]], 2))
         weight = solved[:, *np.tril_indices(p)] * np.where(selfed, 1.0, 0.25)
         _add_to(sire, np.hstack([weight, solved[:, :, p] / 4, counted[used]]), out)
     return out
@@ -153,8 +154,7 @@ def own_reliabilities(proofs: Proofs, sums: Floats) -> Floats:
             if proofs.sire_model:
                 information *= kept[at, k, None, None]
             matrix = np.eye(len(genetic)) + _rows_times(information, covariance)
-            single = len(genetic) == 1
-            left: Any = information / matrix if single else np.linalg.solve(matrix, information)
+            left = information / matrix if len(genetic) == 1 else solve_each(matrix, information)
             explained = np.einsum("iao,oa->io", _rows_times(left, links.T), links)
             found[at, trait.outputs] = explained / np.where(variances > 0, variances, 1.0)
     return found if proofs.sire_model else found * kept[:, proofs.trait_of_output]

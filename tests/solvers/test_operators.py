@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from canonblup.solvers.iteration.conjugate import conjugate_gradients
+from canonblup.solvers.kernels.stacks import solve_each
 from canonblup.solvers.model.canonical import canonical
 from canonblup.solvers.model.effects import Block, Design, Model, Slot, Term
 from canonblup.solvers.model.priors import FIXED, RANDOM, Genetic
@@ -122,3 +123,12 @@ def test_conjugate_gradients_solve_several_right_hand_sides():
     assert len(steps) <= 12
     np.testing.assert_allclose(problem.x, exact, atol=1e-9)
     np.testing.assert_allclose(sum(step.gain for step in steps), np.sum(exact * right, axis=0))
+
+
+@pytest.mark.parametrize("rows", [1, 4, 11])
+def test_a_stack_of_small_systems(rows):
+    matrices, right = np.split(
+        np.random.default_rng(0).normal(size=(30, rows, rows + 3)), [rows], 2
+    )
+    matrices[0] = np.eye(rows)[::-1]
+    np.testing.assert_allclose(matrices @ solve_each(matrices, right), right, atol=1e-10)

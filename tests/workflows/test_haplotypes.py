@@ -30,5 +30,8 @@ def test_beagle_fills_a_sparse_chip(tmp_path):
     turned, counts = [(m, b, a) for m, a, b in markers[::5]], np.where(calls < 0, -1, 2 - calls)
     sparse = write(tmp_path / "sparse.bed", names[1100:], turned, counts[1100:, ::5], places[::5])
     recipe("haplotypes", dense, sparse, "--out", out := tmp_path / "genotypes/imputed.vcf.gz")
-    assert (read(out)[1] == calls[1100:]).mean() > 0.9
+    found, true = read(out)[1], calls[1100:]
+    assert (found == true)[:, ::5][true[:, ::5] >= 0].all()
+    commonest = np.median(calls[:1100], axis=0).round()
+    assert (found != true)[true >= 0].mean() < 0.6 * (commonest != true)[true >= 0].mean()
     assert canonblup.run(model).summary["genotypes"]["animals"] == 1200

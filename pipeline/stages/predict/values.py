@@ -9,9 +9,9 @@ from canonblup.solvers.kernels.compiled import Flags, Floats
 from canonblup.solvers.reliability.genomic import with_sample
 from canonblup.stages.predict.families import Families
 from canonblup.stages.predict.results import Results
+from canonblup.stages.predict.scoring import Scores
 from canonblup.stages.prepare.samples import Samples
 from canonblup.stages.publish.indexes import derived_columns
-from canonblup.stages.scoring import Scores
 
 
 def value_table(

@@ -84,8 +84,8 @@ def test_with_one_it_keeps_the_mean(features, tmp_path):
 
 @pytest.mark.parametrize("ending", ["bed", "ped", "raw", "vcf.gz"])
 def test_any_format_order_and_counted_allele(ending, results, tmp_path, monkeypatch):
-    monkeypatch.setattr("canonblup.stages.scoring._BLOCK_CALLS", 250)
-    monkeypatch.setattr("canonblup.stages.scoring._IN_MEMORY", 100)
+    monkeypatch.setattr("canonblup.stages.predict.scoring._BLOCK_CALLS", 250)
+    monkeypatch.setattr("canonblup.stages.predict.scoring._IN_MEMORY", 100)
     (folder, evaluation), (names, counts) = results, newcomers()
     order = np.random.default_rng(0).permutation(len(MARKERS))
     markers = [(m, b, a) if k % 2 else (m, a, b) for k, (m, a, b) in enumerate(MARKERS)]
