@@ -85,6 +85,14 @@ class Lines:
         differing = _spellings(self.text, *self.spans(column), expected.shape[1]) != expected
         return ~differing.any(axis=1) if differing.any() else np.ones(len(self), np.bool_)
 
+    def changes(self, column: int) -> NDArray[np.bool_]:
+        """Whether each line's field differs from that above it, for lines of one width."""
+        starts, lengths = self.spans(column)
+        words = _spellings(self.text, starts, lengths, _words(lengths))
+        changed = np.zeros(len(self), np.bool_)
+        changed[np.flatnonzero(words[1:] != words[:-1]) // words.shape[1] + 1] = True
+        return changed
+
     def grid(self, first_column: int) -> tuple[Indices, Indices]:
         """The starts and the lengths of the fields from a column on, for lines of one width."""
         count, width = len(self), int(self.widths[0])
@@ -108,8 +116,12 @@ class Lines:
 def spelt(names: pl.Series) -> Spellings:
     lengths = names.str.len_bytes().to_numpy().astype(np.int64)
     text = np.frombuffer(names.str.join("").item().encode(), np.uint8)
-    words = min(int(lengths.max()), LONGEST_LABEL) // 8 + 1  # so that a longer field differs
-    return _spellings(text, np.cumsum(lengths) - lengths, lengths, words)
+    return _spellings(text, np.cumsum(lengths) - lengths, lengths, _words(lengths))
+
+
+def _words(lengths: Indices) -> int:
+    """With a byte to spare, so that a longer field differs."""
+    return min(int(lengths.max()), LONGEST_LABEL) // 8 + 1
 
 
 def _spellings(text: Bytes, starts: Indices, lengths: Indices, words: int) -> Spellings:

@@ -5,6 +5,7 @@ The lines come in *runs*: all markers of one sample after another, or all sample
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -34,8 +35,19 @@ def read_final_report(batch: Batch, take: Take, most_calls: int) -> Contents:
     warnings: list[str] = []
     layout, pieces = open_report(batch, warnings)
     read = _read_matrix if layout.is_matrix else _read_long
-    samples, markers = read(layout, _of_one_width(layout, pieces), take, most_calls, warnings)
+    samples, markers = read(
+        layout, _one_ahead(_of_one_width(layout, pieces)), take, most_calls, warnings
+    )
     return Contents(samples, markers, False, warnings)
+
+
+def _one_ahead(pieces: Iterator[Lines]) -> Iterator[Lines]:
+    """A second thread splits the next piece while the caller works on this one."""
+    with ThreadPoolExecutor(1) as thread:
+        following = thread.submit(next, pieces, None)
+        while (lines := following.result()) is not None:
+            following = thread.submit(next, pieces, None)
+            yield lines
 
 
 def _of_one_width(layout: Layout, pieces: Iterator[Lines]) -> Iterator[Lines]:

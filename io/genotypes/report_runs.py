@@ -90,14 +90,13 @@ class Runs:
 
     def _check_runs(self, lines: Lines, firsts: Indices) -> None:
         """Within a run, every line must have the name that the first has."""
-        names = pl.concat(
-            [pl.Series([self._current]), lines.strings(lines.firsts[firsts] + self._own)]
-        )
-        lengths = np.diff(firsts, prepend=0, append=len(lines))
-        if not (same := lines.spell(self._own, spelt(names).repeat(lengths, axis=0))).all():
-            line = int(same.argmin())
+        changed = lines.changes(self._own)
+        changed[0] = lines.word(0, self._own) != self._current
+        changed[firsts] = False
+        if changed.any():
+            line = int(changed.argmax())
             self._looked_up(lines.only(slice(line + 1)))  # a longer run has the better message
-            own = names[int(np.searchsorted(firsts, line, side="right"))]
+            own = lines.word(line - 1, self._own) if line else self._current
             found = (self._count + line) % self.length
             raise InputError(f"{lines.place(line)}: {self._short(own, found)}")
 

@@ -18,7 +18,7 @@ from canonblup.io.location import Location
 from canonblup.io.storage_errors import storage_errors
 from canonblup.io.tables.decoding import wide_encoding
 
-PIECE = 1 << 19  # bytes; the arrays made from one should stay in the cache
+PIECE = 1 << 20  # bytes; the arrays made from one should stay in the cache
 LONGEST_LINE = 20_000_000  # bytes; splitting one takes about ten times as many
 
 _BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
