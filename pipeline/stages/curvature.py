@@ -65,5 +65,6 @@ def _of_chunk(partition: Partition) -> tuple[Floats, list[tuple[Floats, Floats]]
 def _in_units(model: Model, added: Floats, weight: Floats) -> Floats:
     t, traits = model.design.traits, [limit.trait for limit in model.design.limits]
     whole, deviations = np.zeros((len(added), t, t)), model.residual.deviations[traits]
-    whole[:, *np.ix_(traits, traits)] = added * np.outer(deviations, deviations)
+    rows, columns = np.ix_(traits, traits)
+    whole[:, rows, columns] = added * np.outer(deviations, deviations)
     return whole / weight[:, None, None] if len(weight) else whole

@@ -137,8 +137,9 @@ class Limited:
             shares = np.array([upper[:, k] - 1, -upper[:, k]]) * (self.codes[:, k] >= 0)
             covariates[:, of.columns] = shares.T
             values[:, traits[k]] += np.sum(shares * of.moves[:, self.codes[:, k]], axis=0)
+            count = of.rows.shape[1] + 1
             slope, curvature = (
-                np.bincount(self.codes[:, k] + 1, sums[:, k], of.rows.shape[1] + 1)[1:] * 1.0
+                np.bincount(self.codes[:, k] + 1, sums[:, k], count)[1:].astype(float)
                 for sums in (width_slope, width_curvature)
             )
             slope -= curvature * (of.moves[1] - of.moves[0])

@@ -1,6 +1,7 @@
 """Categorical and censored traits in `reml`: what can be fitted, and on which scale."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from canonblup.commands.estimation.options import Choice
 from canonblup.commands.estimation.start import held_elements
@@ -65,7 +66,7 @@ def liability_variances(model: ModelFile) -> dict[int, float]:
     return {j: float(np.mean([of[j][j] if of else 1.0 for of in given])) for j in model.categories}
 
 
-def quantiles(counts: Floats) -> Floats:
+def quantiles(counts: NDArray[np.integer]) -> Floats:
     """The thresholds that give a standard normal liability these categories' shares."""
     from scipy.special import ndtri
 

@@ -174,6 +174,10 @@ def _conduct(job: Job, choice: Choice, out: Location | None) -> Estimation:
         summary |= job.provenance()
     if method == "monte-carlo":
         forget(job.store)
-    named = {name: frames[name] for name in _TABLES}
-    optional = {name: frames.get(name) for name in ("profile", "heterogeneity")}
-    return Estimation(**named, **optional, model=model, summary=summary)
+    return Estimation(
+        **{name: frames[name] for name in _TABLES},
+        profile=frames.get("profile"),
+        heterogeneity=frames.get("heterogeneity"),
+        model=model,
+        summary=summary,
+    )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from canonblup.solvers.genomic.gaps import alike_in_gaps
 from canonblup.solvers.genomic.likeness import MARKERS
@@ -54,7 +55,8 @@ def _calls_on(tiles: Streamed, samples: int, sets: Flags) -> Floats:
 
 def find_chips(batches: list[Placed], markers: int, tasks: Sharing) -> Chips:
     firsts = np.cumsum([0, *(batch.samples for batch in batches)])
-    of_sample, founders, votes, strays = np.empty(firsts[-1], np.int64), [], [], []
+    of_sample, votes, strays = np.empty(firsts[-1], np.int64), [], []
+    founders: list[NDArray[np.bool_]] = []
     for batch, first in zip(batches, firsts, strict=False):
         groups, alone = _groups(batch, markers, tasks)
         for samples, typed in groups:

@@ -112,7 +112,8 @@ def _scale(job: Job, data: Data) -> Entry:
         for k, squares in enumerate(class_squares(tasks, data.chunks, tally, codes)):
             found[model.traits[traits[k]]] = factors = _estimate(squares, classes)
             by_code[classes.codes, k] = factors.factor
-        scalings.append((replace(fixed, inverse_diagonal=None), *tasks.keep(by_code)))
+        (kept,) = tasks.keep(by_code)
+        scalings.append((replace(fixed, inverse_diagonal=None), kept))
 
     task = partial(_write_scaled, job.store.files, column, scalings)
     files = list(over_chunks(tasks, "scale-records", data.chunks, None, task))
@@ -242,7 +243,8 @@ def _write_scaled(
 
 
 def _rows(classes: _ClassList, trait: str, found: _Factors) -> pl.DataFrame:
-    values = pl.lit(trait), *(pl.Series(of, nan_to_null=True) for of in found)
+    values: list[pl.Expr | pl.Series] = [pl.lit(trait)]
+    values += [pl.Series(of, nan_to_null=True) for of in found]
     named = dict(zip(TABLE_COLUMNS, values, strict=True))
     return classes.labels.with_columns(**named).filter(found.records > 0)
 

@@ -57,7 +57,7 @@ def make_reference(
 ) -> pl.DataFrame:
     """`animals` are the samples of each donor."""
     table = with_plain_places(matrix.markers.select(_DESCRIBED)).with_row_index("number")
-    table = table.filter(chips.typed[list(animals)].any(axis=0))
+    table = table[np.flatnonzero(chips.typed[list(animals)].any(axis=0))]
     table = table.sort("chromosome", "position", "marker", nulls_last=True)
     numbers = table["number"].to_numpy().astype(np.int64)
     for k, (chip, samples) in enumerate(animals.items()):
