@@ -3,6 +3,8 @@
 An animal's *polygenic* part is what its value would hold beside its markers' sum, if it were
 genotyped. For a genotyped animal that is r, in the symbols of `single_step`. Any other has N r from
 its genotyped relatives, and a share of u - N u, which its other relatives and its records add.
+That share is what the markers' estimated effects do not explain: the next run will pass it on to a
+genotyped calf, partly as a polygenic value and partly by moving the effects.
 """
 
 from collections.abc import Iterator
@@ -15,6 +17,7 @@ from canonblup.io.genotypes.published import CALLS, POLYGENIC
 from canonblup.io.location import Location
 from canonblup.io.store.manifest import File
 from canonblup.job.job import Job
+from canonblup.solvers.genomic.core import Core
 from canonblup.solvers.genomic.products import IN_WORD
 from canonblup.solvers.kernels.compiled import Floats, Ints
 from canonblup.solvers.pedigree.genes import inherit
@@ -22,7 +25,7 @@ from canonblup.stages.prepare.data import Data
 from canonblup.stages.prepare.genotypes import Genotypes
 from canonblup.stages.prepare.quality import Panel, streamed
 from canonblup.stages.prepare.system import System
-from canonblup.stages.publish.animals import AnimalValues
+from canonblup.stages.publish.animals import AnimalValues, Scale
 from canonblup.stages.publish.markers import MarkerEffects, marker_effects
 from canonblup.stages.sample_reliability import Gains
 from canonblup.stages.solve.solutions import Solutions
@@ -88,7 +91,7 @@ def _polygenic(
     means = 2 * genotypes.markers["frequency"].fill_null(0.0).to_numpy()
     centred = np.pad(np.arange(3) - means[:, None], [(0, 0), (0, 1)])
     sums = streamed(job, genotypes.tiles).calls(len(own), centred).times(effects.per_copy)
-    share = genotypes.step.polygenic
+    share = max(_unexplained(core, sums, scale), genotypes.step.polygenic)
     extended = core.extend(own - sums - effects.constant - share * own)
     heirs = np.ones(len(animals.code), np.bool_)
     heirs[core.rows] = False
@@ -100,6 +103,14 @@ def _polygenic(
         whole = job.store.arrays(listing, [name])[name] + origin[k]
         columns[name] = part[shown, 0] + share * whole
     return columns, extended[:groups] + share * (values.genetic(slice(groups)).T + origin)
+
+
+def _unexplained(core: Core, sums: Floats, scale: Scale) -> float:
+    """The share of the Mendelian variance that the markers' `sums` leave open. It is one for all
+    columns, so that the sums of a curve still follow from its coefficients."""
+    variances = np.sum(scale.loading**2, axis=1)
+    explained = np.mean(sums * core.inverse(sums), axis=0)[variances > 0]
+    return float(1 - np.mean(explained / variances[variances > 0]))
 
 
 def _with_relatives(data: Data, genotyped: Ints, columns: dict[str, Any]) -> Iterator[Any]:

@@ -323,19 +323,31 @@ def test_results_of_the_first_releases_serve_as_they_did(results, tmp_path):
     assert prediction.summary["warnings"] == []
 
 
+def predicted_and_next(folder, polygenic, before=None, after=None, **sizes):
+    """The run, the young cohort's prediction from it, and their rows in the next run."""
+    model = Path(canonblup.simulate(**sizes, traits=2, out=folder))
+    model.write_text(model.read_text() + f"polygenic = {polygenic}\n")
+    young, run = folder / "young", canonblup.run(model, reliability=before)
+    found = canonblup.predict(run, young / "genotypes.bed", pedigree=young / "pedigree.parquet")
+    for file in young.glob("genotypes.*"):
+        shutil.copy(file, folder / "genotypes")
+    shutil.copy(young / "pedigree.parquet", folder / "pedigree")
+    table, following = found.breeding_values, canonblup.run(model, reliability=after)
+    return run, table, in_order(following.breeding_values, table["animal"])
+
+
+def test_the_records_of_dams_without_genotypes_reach_their_calves(tmp_path):
+    run, table, after = predicted_and_next(tmp_path, 0.05, animals=4000, genotyped=500)
+    for name in run.summary["genetic_sd"]:
+        assert np.corrcoef(table[name], after[name])[0, 1] > 0.975
+
+
 @slow
 @pytest.mark.parametrize("method", ["exact", "approximate"])
 def test_calves_keep_their_values_and_reliabilities_at_the_next_run(method, tmp_path):
-    model = Path(canonblup.simulate(animals=3600, genotyped=1500, traits=2, out=tmp_path))
-    model.write_text(model.read_text() + "polygenic = 0.3\n")
-    young, run = tmp_path / "young", canonblup.run(model, reliability=method)
-    found = canonblup.predict(run, young / "genotypes.bed", pedigree=young / "pedigree.parquet")
-    for file in young.glob("genotypes.*"):
-        shutil.copy(file, tmp_path / "genotypes")
-    shutil.copy(young / "pedigree.parquet", tmp_path / "pedigree")
-    table = found.breeding_values
-    after = in_order(canonblup.run(model, reliability="exact").breeding_values, table["animal"])
+    sizes = {"animals": 3600, "genotyped": 1500}
+    run, table, after = predicted_and_next(tmp_path, 0.3, method, "exact", **sizes)
     for name, deviation in run.summary["genetic_sd"].items():
-        assert np.corrcoef(table[name], after[name])[0, 1] > 0.99
+        assert np.corrcoef(table[name], after[name])[0, 1] > 0.995
         assert abs(table[name].mean() - after[name].mean()) < 0.05 * deviation
         assert (table[f"{name}_reliability"] - after[f"{name}_reliability"]).abs().mean() < 0.03
