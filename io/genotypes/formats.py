@@ -9,6 +9,7 @@ from canonblup.io.genotypes.fields import delimiter_of
 from canonblup.io.genotypes.maps import is_map_header
 from canonblup.io.genotypes.names import ID_COLUMNS
 from canonblup.io.genotypes.plink import LEADING, MAGIC
+from canonblup.io.genotypes.report_layout import CODINGS
 from canonblup.io.genotypes.streams import Stream, lines_in
 from canonblup.io.location import Location
 
@@ -17,6 +18,10 @@ Format = Literal["bed", "ped", "tped", "raw", "vcf", "blupf90", "report", "table
 # How the tables begin that are not text: Parquet, Arrow's file and stream, and workbooks.
 PARQUET, ARROW, ARROW_STREAM = b"PAR1\x15", b"ARROW1\0", b"\xff\xff\xff\xff"
 _COLUMNS = (PARQUET, ARROW, ARROW_STREAM, b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+_REPORT = re.compile(
+    rf"^\W*\[(?:Header|Data)\]|Allele ?1 *(?:[-_.\u2013]|{'|'.join(CODINGS)})", re.IGNORECASE
+)
 
 _BY_ENDING: dict[str, Format] = {
     ".bed": "bed",
@@ -67,7 +72,7 @@ def _of_text(lines: list[str], name: str) -> Format:
         return "vcf"
     if words[:2] in (["FID", "IID"], ["#FID", "IID"]):
         return "raw"
-    if re.search(r"^\W*(?:\[(?:Header|Data)\]|.*Allele ?1 ?[-_.\u2013])", lines[0], re.IGNORECASE):
+    if _REPORT.search(lines[0]):
         return "report"
     if is_map_header(lines[0]):
         return "map"

@@ -46,6 +46,7 @@ class Request:
     notes: Notes = field(default_factory=Notes)
     remedies: Mapping[str, str] = field(default_factory=dict)  # for columns that may be absent
     dispensable: tuple[str, ...] = ()  # taken as the required ones are, if they are there
+    section: str = ""  # of the model file, if it has keys that say how to read the numbers
 
     def warn(self, message: str) -> None:
         self.notes.warnings.append(message)

@@ -22,7 +22,6 @@ _GROUPED = {
     mark: rf"^[+-]?[1-9]\d{{0,2}}(?:[{mark} '\u2019\xa0\u202f]\d{{3}})+(?:[{other}]\d*)?$"
     for mark, other in _OTHER.items()
 }
-_REMEDY = 'Set decimal = "." or decimal = "," in [records].'
 
 log = logging.getLogger("canonblup")
 
@@ -38,6 +37,11 @@ class Numerals:
         self._doubts: dict[tuple[str, str], str] = {}  # by column and mark: the first such value
         self._as_thousands: dict[tuple[str, str], bool] = {}  # how it was read
         self._said: set[str] = set()
+        self._remedy = (
+            f'Set decimal = "." or decimal = "," in [{request.section}].'
+            if request.section
+            else "Write the table with commas between the columns, and with decimal points."
+        )
 
     def observe(
         self, name: str, text: pl.Series, rows: NDArray[np.int64], codes: Sequence[str]
@@ -93,9 +97,9 @@ class Numerals:
             else:
                 settled = not shown and mark == "."
             if not settled and self._first_time(f"fault {name}"):
-                self._request.report(Fault("ambiguous number(s)", 1, [doubt], _REMEDY))
+                self._request.report(Fault("ambiguous number(s)", 1, [doubt], self._remedy))
             elif settled and (delimiter == ";" or name in self._bare) and self._first_time("doubt"):
-                self._request.warn(f"{doubt}. It was read as the former. {_REMEDY}")
+                self._request.warn(f"{doubt}. It was read as the former. {self._remedy}")
 
     def parse(self, name: str, text: pl.Series) -> pl.Series:
         """Null for what is not a number."""

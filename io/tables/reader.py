@@ -31,6 +31,7 @@ class Wanted:
     unknown: tuple[str, ...] = UNKNOWN_ANIMAL  # all codes for an unknown animal
     day_first: dict[str, bool] = field(default_factory=dict)  # by column of dates, where known
     remedies: dict[str, str] = field(default_factory=dict)  # by column, should it be absent
+    section: str = ""  # of the model file, if it has keys that say how to read the numbers
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,14 @@ def read_batches(
     optional = (*keys, *wanted.optional)
     essential = required if wanted.dispensable else wanted.ids  # rows are merged on all others
     request = Request(
-        partition.name, in_file, optional, essential, report, Notes(), wanted.remedies, dispensable
+        partition.name,
+        in_file,
+        optional,
+        essential,
+        report,
+        remedies=wanted.remedies,
+        dispensable=dispensable,
+        section=wanted.section,
     )
     converter, missing = Converter(request, table.decimal), (*MISSING, *wanted.missing)
 

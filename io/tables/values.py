@@ -178,7 +178,8 @@ class Converter:
                 array = np.where(array == code, np.nan, array)
             huge = pl.Series(np.abs(array) > LARGEST_NUMBER)
             if unread.any() or huge.any():
-                remedy = "Correct it, or list it under 'missing' in [records]."
+                other = f", or list it under 'missing' in [{self._request.section}]"
+                remedy = f"Correct it{other if self._request.section else ''}."
                 self._report(name, given, rows, unread, "is not a number", remedy)
                 what = f"is not a finite number below {LARGEST_NUMBER:g}"
                 self._report(name, given, rows, huge, what, remedy)

@@ -53,6 +53,7 @@ def test_final_reports(options, piece, tmp_path, monkeypatch):
     "change",
     [
         lambda lines: lines[6:],
+        lambda lines: [lines[6].replace(" - ", "  ").title(), *lines[7:]],
         lambda lines: lines[:7] + [x + "\t" for x in lines[7:]],
         lambda lines: [",".join(f'"{x}"' for x in line.split("\t")) for line in lines],
         lambda lines: [x for line in lines for x in (line, "")],

@@ -28,7 +28,7 @@ from canonblup.io.tables import decoding
 from canonblup.io.tables.labels import label
 from canonblup.io.tables.reader import Wanted, read_batches
 
-WANTED = Wanted(ids=("animal",), classes=("herd",), numbers=("y",))
+WANTED = Wanted(ids=("animal",), classes=("herd",), numbers=("y",), section="records")
 CLEAN = "animal,herd,y\n007,Süd,1.5\n7,12,NA\n70E4932,Süd,0\n276000810332898123,12,-2.25\n"
 VALUES = [
     ("007", "Süd", 1.5),

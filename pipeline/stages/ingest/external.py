@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from canonblup.io.errors import InputError, listed
-from canonblup.io.model.schema import External
+from canonblup.io.model.file import ModelFile
 from canonblup.io.sources.partition import Partition
 from canonblup.io.store.manifest import Entry
 from canonblup.io.tables.faults import EXAMPLES, Fault, refuse
@@ -37,8 +37,9 @@ def read_external(job: Job, book: Codebook, row_of: Ints, groups: int) -> list[E
     """Proofs of animals that the pedigree lacks are left out, and listed."""
     job.store.retain(_KIND, ())
 
-    def read(table: str, spec: External) -> ProofTable:
-        frame = _read(job.partitions[table], spec, job.model.traits, job.model.unknown_animals)
+    def read(table: str, source: str) -> ProofTable:
+        frame, warnings = _read(job.partitions[table], job.model, source)
+        job.warn(*warnings)
         rows = _rows(book, row_of, frame["animal"])
         known = rows >= groups
         if not known.all():
@@ -51,28 +52,37 @@ def read_external(job: Job, book: Codebook, row_of: Ints, groups: int) -> list[E
 
     return [
         Exchange(
-            read(f"external.{name}", spec),
-            None if spec.sent is None else read(f"sent.{name}", spec),
+            read(f"external.{name}", name),
+            None if spec.sent is None else read(f"sent.{name}", name),
         )
         for name, spec in job.model.spec.external.items()
     ]
 
 
 def _read(
-    partitions: list[Partition], spec: External, traits: list[str], unknown: tuple[str, ...]
-) -> pl.DataFrame:
-    """The columns `file`, `row` and `animal`, and v0, r0, ... for the values and reliabilities."""
+    partitions: list[Partition], model: ModelFile, source: str
+) -> tuple[pl.DataFrame, list[str]]:
+    """The columns `file`, `row` and `animal`, and v0, r0, ... for the values and reliabilities.
+    Also returns warnings."""
+    spec, traits = model.spec.external[source], model.traits
     names = {f"v{j}": name for j, name in enumerate(traits)}
     names |= {f"r{j}": f"{name}_reliability" for j, name in enumerate(traits)}
-    numbers, missing = tuple(names.values()), tuple(spec.missing)
-    wanted = Wanted((spec.animal,), (), numbers, (), numbers, missing, unknown)
+    wanted = Wanted(
+        ids=(spec.animal,),
+        numbers=tuple(names.values()),
+        dispensable=tuple(names.values()),
+        missing=tuple(spec.missing),
+        unknown=model.unknown_animals,
+        section=f"external.{source}",
+    )
+    batches = [(of.name, batch) for of in partitions for batch in read_batches(of, spec, wanted)]
+    warnings = [text for _, batch in batches for text in batch.notes.warnings]
     frame = pl.concat(
         pl.DataFrame(
             {"row": batch.rows, "animal": batch.ids[spec.animal]}
             | {stored: batch.numbers[name] for stored, name in names.items()}
-        ).with_columns(file=pl.lit(partition.name))
-        for partition in partitions
-        for batch in read_batches(partition, spec, wanted)
+        ).with_columns(file=pl.lit(file))
+        for file, batch in batches
     )
 
     def check(bad: pl.Expr, shown: str, kind: str, remedy: str) -> None:
@@ -99,6 +109,12 @@ def _read(
             f"proof(s) of {name!r} without a reliability",
             f"Give each its {names[f'r{j}']}, or leave the proof empty.",
         )
+        bare = frame.filter(value.is_nan() & reliability.is_not_nan() & (reliability > 0))
+        if len(bare):
+            warnings.append(
+                f"{bare['file'][0]}, row {bare['row'][0]}: {len(bare):,} reliabilities of {name!r} "
+                "have no proof, and are not used. Add the proofs, or leave the reliabilities empty."
+            )
     proven = pl.any_horizontal(pl.col(f"v{j}").is_not_nan() for j in range(len(traits)))
     if (frame := frame.filter(proven)).is_empty():
         raise InputError(
@@ -107,7 +123,7 @@ def _read(
         )
     repeated = pl.col("animal").is_not_null() & ~pl.col("animal").is_first_distinct()
     check(repeated, "animal", "repeated proof(s)", "Keep one row for each animal of a source.")
-    return frame
+    return frame, warnings
 
 
 def _rows(book: Codebook, row_of: Ints, animals: pl.Series) -> Ints:

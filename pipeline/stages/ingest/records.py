@@ -73,6 +73,7 @@ class RecordCleaner:
             numbers=tuple(dict.fromkeys([*measured, *covariates, *weight])),
             missing=tuple(self._spec.missing),
             unknown=model.unknown_animals,
+            section="records",
         )
         self.dated = dated_columns(self.wanted)
 

@@ -35,16 +35,18 @@ def observed(markers: pl.DataFrame) -> Centre:
 def _from_table(job: Job, markers: pl.DataFrame) -> Floats:
     """Without a column `allele`, a frequency is that of the allele which the first batch counts."""
     wanted = Wanted(classes=("marker",), numbers=("frequency",), optional=("allele",))
+    partitions = job.partitions["frequencies"]
+    batches = [batch for of in partitions for batch in read_batches(of, Table(), wanted)]
+    job.warn(*(text for batch in batches for text in batch.notes.warnings))
     table = pl.concat(
         pl.DataFrame(
             {"marker": batch.classes["marker"], "given": batch.numbers["frequency"]}
         ).with_columns(
             counted=pl.lit(batch.classes.get("allele"), pl.String), other=pl.lit(None, pl.String)
         )
-        for partition in job.partitions["frequencies"]
-        for batch in read_batches(partition, Table(), wanted)
+        for batch in batches
     )
-    name = job.partitions["frequencies"][0].name
+    name = partitions[0].name
     if len(
         twice := table["marker"].filter(table["marker"].is_duplicated()).unique(maintain_order=True)
     ):

@@ -207,6 +207,7 @@ def with_proofs(tmp_path, lines):
         (["a0,1,0.5", "a2,2,85"], "foreign.csv, row 3: 'a2' has y1_reliability = 85"),
         (["a0,1,"], "foreign.csv, row 2: 'a0' has y1 = 1.*Give each its y1_reliability"),
         (["a0,1,0.5", "a0,2,0.6"], "row 3: 'a0'.*Keep one row"),
+        (["a0,n.a.,0.5"], r"row 2.*'missing' in \[external.abroad\]"),
         (["a0,,0.5"], "no proof of 'y1'"),
         (["A0,1,0.5"], "not in the pedigree, such as 'A0'"),
     ],
@@ -215,6 +216,14 @@ def test_faults_are_named(tmp_path, lines, message):
     with pytest.raises(canonblup.InputError, match=f"(?s){message}"):
         canonblup.run(model := with_proofs(tmp_path, lines))
     assert len(canonblup.check(model).errors) == 1
+
+
+def test_the_remedy_for_an_unknown_code_helps_and_a_bare_reliability_is_named(tmp_path):
+    model = with_proofs(tmp_path, ["a0,1,0.5", "a2,n.a.,0.7"])
+    section = "[external.abroad]"
+    model.write_text(model.read_text().replace(section, f'{section}\nmissing = ["n.a."]'))
+    warnings = canonblup.run(model).summary["warnings"]
+    assert any("row 3: 1 reliabilities of 'y1' have no proof" in text for text in warnings)
 
 
 def test_a_bull_whom_the_pedigree_lacks_is_listed(tmp_path):
