@@ -16,7 +16,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from threading import Event, Thread
+from threading import Event, Thread, Timer
 from typing import Any
 
 from distributed import LocalCluster, Security, Status
@@ -205,6 +205,22 @@ def interrupt(number: int, _: object) -> None:
     raise KeyboardInterrupt(number)  # on which canonblup saves a checkpoint
 
 
+def interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a finaliser or a callback of its collector."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        signal.signal(number := lost.exc_value.args[0], interrupt)
+        Timer(0.1, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def stop_on_signals() -> None:
+    sys.unraisablehook = interrupt_again
+    for number in SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, interrupt)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("model")
@@ -219,9 +235,7 @@ def main() -> int:
     parser.add_argument("--wait", type=float, default=3600, help="seconds for a first worker")
     given = parser.parse_args()
 
-    for number in SIGNALS:
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, interrupt)
+    stop_on_signals()
     try:
         with ExitStack() as stack:
             cluster = stack.enter_context(start_cluster(given))

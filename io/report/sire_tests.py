@@ -116,8 +116,8 @@ def sire_test_section(summary: Facts, details: Facts) -> Section:
     charts = []
     for name, drawn in details["sire_tests"].items():
         if bulls := drawn["slope_on_partial"]:
-            across = "Earlier value (across) and deregressed proof (up)"
-            charts.append(scatter_chart(name, "Bulls", across, *bulls))
+            axes = "Earlier (across) and deregressed (up)"
+            charts.append(scatter_chart(name, "Bulls' proofs", axes, *bulls))
         if years := drawn["dyd_trend"]:
             note = "DYD, less the bull's mean"
             charts += line_chart(name, note, "Year of the bull's use", *years, level=0)

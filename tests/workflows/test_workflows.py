@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -166,3 +167,20 @@ def test_the_slurm_option_against_a_stand_in_for_the_queue(model, tmp_path, tls)
     assert ("without TLS" in (tmp_path / "log").read_text()) != bool(tls)
     assert "#SBATCH -p short" in (tmp_path / "job").read_text()
     assert values(tmp_path / "out").equals(canonblup.run(model).breeding_values)
+
+
+@slow
+def test_a_signal_that_arrives_in_a_finaliser_still_stops_the_recipe():
+    program = """if True:
+        import signal, time, cluster
+        class Doomed:
+            def __del__(self):
+                signal.raise_signal(signal.SIGTERM)
+        cluster.stop_on_signals()
+        try:
+            Doomed()
+            time.sleep(30)
+        except KeyboardInterrupt as stop:
+            raise SystemExit(stop.args[0])
+    """
+    assert subprocess.run([sys.executable, "-Bc", program], cwd=WORKFLOWS).returncode == 15

@@ -91,6 +91,7 @@ def _polygenic(
     means = 2 * genotypes.markers["frequency"].fill_null(0.0).to_numpy()
     centred = np.pad(np.arange(3) - means[:, None], [(0, 0), (0, 1)])
     sums = streamed(job, genotypes.tiles).calls(len(own), centred).times(effects.per_copy)
+    sums = np.asarray(sums, np.float64)
     share = max(_unexplained(core, sums, scale), genotypes.step.polygenic)
     extended = core.extend(own - sums - effects.constant - share * own)
     heirs = np.ones(len(animals.code), np.bool_)
