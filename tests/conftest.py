@@ -1,7 +1,9 @@
 import gc
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,11 @@ from hypothesis import HealthCheck, settings
 
 # Idle BLAS threads spin, and would take the core of the other test process.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+# Thousands of small stores are written and removed, which is much quicker in memory.
+RAM = "/dev/shm"
+if "TMPDIR" not in os.environ and os.access(RAM, os.W_OK) and shutil.disk_usage(RAM).free > 4e9:
+    os.environ["TMPDIR"] = tempfile.tempdir = RAM
 
 settings.register_profile(
     "seeded",

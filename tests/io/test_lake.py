@@ -40,7 +40,7 @@ from pyiceberg.types import DoubleType, StringType
 from pyroaring import BitMap
 from s3_server import KEYS, Server
 from test_tables import read_table
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 from canonblup.io.tables.reader import Wanted
@@ -478,6 +478,7 @@ def test_deletion_vectors_wherever_the_table_lies(folder, tmp_path):
     assert result.breeding_values["animal"].to_list() == [*"bcde"]
 
 
+@slow
 def test_delta_on_s3_trusts_the_given_authority(herd, server, tmp_path, monkeypatch):
     authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)

@@ -189,6 +189,7 @@ def test_a_failed_listing_is_an_error(server, s3, bucket, herd, monkeypatch, pat
     assert "refused access" in message
 
 
+@slow
 def test_throttling_is_waited_out(server, s3, bucket, herd, monkeypatch):
     model, left = upload(s3, herd, bucket), [("503 Slow Down", "SlowDown")] * 3
     monkeypatch.setattr(server, "failure", lambda r: listings_of("")(r) and left and left.pop())

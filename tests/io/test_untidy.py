@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from test_tables import read_table
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 from canonblup import import_blupf90
@@ -116,6 +116,7 @@ def test_arctic_charr_imports_as_its_authors_wrote_it(shared, tmp_path):
     assert any("-999 in column 2" in note for note in done.notes)
 
 
+@slow
 @cases("name", ["^y$", "*", "^.*$", "a.b", "year(x)", "{}"], quick=[0])
 def test_any_text_is_a_name(name, tmp_path):
     herd = population(1, ["covariates", "random"])

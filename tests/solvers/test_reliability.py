@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from dense_reliability import expected_reliabilities, found_reliabilities
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 from populations import FEATURES, population
@@ -126,6 +126,7 @@ def test_a_fixed_group_without_records_is_an_unknown_parent(reliability):
     assert after["y1_reliability"][-1] == pytest.approx(of_sire[0] * (1 + of_sire[1]) / 4, abs=0.02)
 
 
+@slow
 def test_exact_refuses_what_will_not_fit_and_the_approximation_fits(cli, tmp_path):
     model = population(1, traits=6, animals=900).write(tmp_path)
     arguments = "run", model, "--out", tmp_path / "out", "--memory", "4MB", "--reliability"

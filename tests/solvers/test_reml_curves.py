@@ -5,7 +5,7 @@ import pytest
 from curved import curved
 from dense_likelihood import DenseLikelihood, estimates, inherited, sections
 from scipy.optimize import minimize
-from tiers import cases
+from tiers import cases, slow
 
 import canonblup
 import dense
@@ -136,6 +136,7 @@ def test_a_sire_model_counts_the_sires_variance_four_times():
     assert not any("repeated" in warning for warning in summary["warnings"])
 
 
+@slow
 @cases(
     "features",
     [

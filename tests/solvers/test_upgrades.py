@@ -63,6 +63,7 @@ def test_a_changed_helper_and_a_damaged_file_are_compiled_again(package):
     assert call(package) == ["15"]
 
 
+@slow
 def test_kernels_run_where_no_cache_can_be_written(package, tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert call(package, full, NUMBA_CACHE_DIR=str(tmp_path / "full")) == ["compiled", "10"]

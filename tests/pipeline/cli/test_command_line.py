@@ -113,6 +113,7 @@ def test_demo_recovers_the_true_values(cli, tmp_path):
     assert np.polyfit(both["trait1"], both["trait1_right"], 1)[0] == pytest.approx(1, abs=0.1)
 
 
+@slow
 def test_simulation_is_seeded_selected_and_cut_into_regions(tmp_path, monkeypatch):
     monkeypatch.setattr("canonblup.commands.simulation.command._REGION", 400)
     model = canonblup.simulate(animals=951, out=tmp_path / "a", seed=3)

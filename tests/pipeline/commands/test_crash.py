@@ -119,6 +119,7 @@ def assert_whole_or_none(out, *wholes):
     assert not (out / "summary.json").exists() or published(out) in wholes
 
 
+@slow
 def test_every_state_that_a_kill_can_leave(updated, tmp_path):
     herd, model, out = updated
     before, states = published(out), {}
@@ -169,6 +170,7 @@ def test_failed_reruns_leave_the_earlier_result(updated):
     resume(herd, herd.write(model.parent), out)
 
 
+@slow
 @cases("limit", [500, 4_000], quick=[0])
 def test_a_limit_on_file_size_is_a_full_disk(updated, limit):
     """The first limit stops a chunk, and the second the manifest."""

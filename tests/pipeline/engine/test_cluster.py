@@ -187,6 +187,7 @@ def test_a_warm_start_gives_its_local_answer(cluster, tmp_path):
     assert_identical(found, rerun(tmp_path / "b", None))
 
 
+@slow
 @cases("direct", [None, False], quick=[0])
 def test_a_callers_client_stays_open_and_the_workers_are_left_clean(cluster, local, direct):
     with cluster.client(direct_to_workers=direct) as client:
@@ -212,6 +213,7 @@ def test_workers_that_the_driver_cannot_reach_are_served_by_the_scheduler(
     assert_identical(HERD.run(chunk_rows=ROWS, scheduler=scheduler), local)
 
 
+@slow
 def test_the_driver_opens_no_port(cluster):
     def listening():
         return {c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"}
@@ -281,7 +283,7 @@ def test_a_killed_worker_costs_time_but_not_the_answer(empty, hire, local):
     victim, _ = hire(), hire("--memory-limit", "50MB", environment=unmanaged)
     with empty.client() as client:
         load_package(client)
-    with after_pass(4, victim.kill) as messages:
+    with patience(15), after_pass(4, victim.kill) as messages:
         found = HERD.run(chunk_rows=ROWS, scheduler=empty.address)
     assert_identical(found, local)
     assert sum("Lost worker" in message for message in messages) == 1

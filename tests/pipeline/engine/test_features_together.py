@@ -18,7 +18,7 @@ TABLES = ("breeding_values", "effects", "markers", "details", "sires", "heteroge
 
 
 @pytest.fixture(scope="module")
-def lake(tmp_path_factory):
+def model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lake")
     people = scored(1, ["gaps", "maternal", "groups"], [3, "censored"], traits=3, animals=160)
     places, markers = link_genes(people, 240), marker_list(240)
@@ -43,7 +43,11 @@ def lake(tmp_path_factory):
         "base": {"where": "born = 2001"},
         "scale": {"reverse": ["y1"]},
     }
-    model = people.write(folder)
+    return people.write(folder)
+
+
+@pytest.fixture(scope="module")
+def lake(model):
     return model, canonblup.run(model, **OPTIONS)
 
 
@@ -52,8 +56,8 @@ def assert_identical(found, expected):
         assert getattr(found, table).equals(getattr(expected, table)), table
 
 
-def test_the_tables_agree_with_each_other_and_with_spilling(lake, monkeypatch):
-    model, result = lake
+def test_the_tables_agree_with_each_other(model):
+    result = canonblup.run(model, details=True, reliability="exact")
     values = result.breeding_values
     both = result.details.join(values.unpivot("y1", index="animal"), "animal").filter(trait="y1")
     np.testing.assert_allclose(both["value"], both["value_right"], atol=1e-9)
@@ -63,8 +67,12 @@ def test_the_tables_agree_with_each_other_and_with_spilling(lake, monkeypatch):
         np.testing.assert_allclose(
             both[name], both[f"{name}_right"], atol=1e-3 * values[name].std()
         )
+
+
+@slow
+def test_spilled(lake, monkeypatch):
     monkeypatch.setattr("canonblup.stages.partition.require_memory", lambda *_, **__: 0)
-    assert_identical(canonblup.run(model, **OPTIONS), result)
+    assert_identical(canonblup.run(lake[0], **OPTIONS), lake[1])
 
 
 @slow

@@ -172,6 +172,7 @@ def test_the_driver_carries_the_rows_of_workers_that_cannot_reach_each_other(
         assert_identical(canonblup.run(lake[0], scheduler=cluster.address, **OPTIONS), lake[1])
 
 
+@slow
 def test_workers_that_may_only_read_the_store_still_solve(cluster, workers, tmp_path, caplog):
     def deny(denied):
         def open_to_read(file, mode="rb"):
@@ -268,6 +269,7 @@ def test_the_driver_may_be_killed_in_any_stage(cluster, workers, lake, on_s3, s3
     assert pl.read_parquet(s3.cat(f"{options['out']}/breeding_values.parquet")).equals(ours)
 
 
+@slow
 def test_a_worker_may_join_where_another_holds_only_tiles(cluster, workers, lake):
     """With one chunk, a site has tiles of genotypes and no partition of animals."""
     local = canonblup.run(lake[0])

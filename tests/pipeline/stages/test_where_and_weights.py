@@ -9,6 +9,7 @@ from curved import curved
 from dense_likelihood import DenseLikelihood, estimates
 from dense_reliability import expected_reliabilities, found_reliabilities
 from herds import in_herds
+from tiers import slow
 
 import canonblup
 from canonblup import InputError
@@ -110,6 +111,7 @@ def test_their_reliabilities():
     assert np.abs(approximate.to_numpy() - exact.to_numpy()).mean(axis=0).max() < 0.015
 
 
+@slow
 def test_reml_maximises_their_dense_likelihood():
     people = by_trait(population(3, ["gaps", "repeated"], animals=60))
     reference, random = people.dense(), np.random.default_rng(0)
