@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from canonblup.solvers.kernels.cache import Kernel
@@ -41,12 +40,12 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper that LLVM compiles into the kernels that call it."""
-    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def routine(function: Function) -> Function:
     """A helper that is large, or that has scratch of its own."""
-    return cast(Function, numba.njit(function, **_OPTIONS))
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def count_of(width: Width) -> int:
