@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from test_tables import read_table
-from tiers import cases, slow
+from tiers import slow
 
 import canonblup
 from canonblup import import_blupf90
@@ -117,7 +117,7 @@ def test_arctic_charr_imports_as_its_authors_wrote_it(shared, tmp_path):
 
 
 @slow
-@cases("name", ["^y$", "*", "^.*$", "a.b", "year(x)", "{}"], quick=[0])
+@pytest.mark.parametrize("name", ["^y$", "*", "^.*$", "a.b", "year(x)", "{}"])
 def test_any_text_is_a_name(name, tmp_path):
     herd = population(1, ["covariates", "random"])
     right = herd.run().breeding_values.to_numpy()

@@ -137,13 +137,12 @@ def test_a_sire_model_counts_the_sires_variance_four_times():
 
 
 @slow
-@cases(
+@pytest.mark.parametrize(
     "features",
     [
         ["covariates", "trait_effects", "gaps", "weights"],
         ["fixed_curve", "classes", "permanent", "repeated"],
     ],
-    quick=[0],
     ids="+".join,
 )
 def test_standard_errors_of_fixed_effects_follow_from_their_map_of_the_records(features):

@@ -171,7 +171,7 @@ def test_failed_reruns_leave_the_earlier_result(updated):
 
 
 @slow
-@cases("limit", [500, 4_000], quick=[0])
+@pytest.mark.parametrize("limit", [500, 4_000])
 def test_a_limit_on_file_size_is_a_full_disk(updated, limit):
     """The first limit stops a chunk, and the second the manifest."""
     herd, model, out = updated

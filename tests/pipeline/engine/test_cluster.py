@@ -188,7 +188,7 @@ def test_a_warm_start_gives_its_local_answer(cluster, tmp_path):
 
 
 @slow
-@cases("direct", [None, False], quick=[0])
+@pytest.mark.parametrize("direct", [None, False])
 def test_a_callers_client_stays_open_and_the_workers_are_left_clean(cluster, local, direct):
     with cluster.client(direct_to_workers=direct) as client:
         assert_identical(HERD.run(chunk_rows=ROWS, scheduler=client), local)
